@@ -1,0 +1,44 @@
+"""Test problems with known curvature, an independent checker, and tests for any solver.
+
+`problems.strategies` and `problems.testing` need Hypothesis, and are imported on first use.
+"""
+
+import importlib
+from types import ModuleType
+
+from ._certify import Report, certify
+from ._families.failing import infeasible_qp, unbounded_qp
+from ._families.large import grid_flow, portfolio, transport
+from ._families.paper import qsdp, simplex_qp
+from ._families.planted import ball_qp, box_qp, l1_qp
+from ._families.statistics import robust_regression, sparse_pca
+from ._loaders import load_cutest, load_maros_meszaros
+from ._problem import Problem
+from ._quadratic import quadratic_program
+
+__all__ = [
+    "Problem",
+    "Report",
+    "ball_qp",
+    "box_qp",
+    "certify",
+    "grid_flow",
+    "infeasible_qp",
+    "l1_qp",
+    "load_cutest",
+    "load_maros_meszaros",
+    "portfolio",
+    "qsdp",
+    "quadratic_program",
+    "robust_regression",
+    "simplex_qp",
+    "sparse_pca",
+    "transport",
+    "unbounded_qp",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name in ("strategies", "testing"):
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,203 @@
+"""Judges a point from the problem alone. It never calls a solver or believes its residuals."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+from scipy.optimize import LinearConstraint, minimize
+
+from scipy_iaipal.prox import Box, Simplex
+
+from ._cone import nearest_in_cone
+from ._problem import Array, Problem
+
+NEAR = 1e-2  # a limit further away than this, relatively, gets no multiplier at all
+
+
+@dataclass(frozen=True)
+class Report:
+    """What `certify` found. All errors are relative; docs/testing.md defines them.
+
+    Attributes
+    ----------
+    stationarity
+        How far minus the gradient is from the normals of the active limits, plus those of h.
+    feasibility
+        The worst violation of a row or of the domain of h.
+    multipliers
+        Those that were given or found: one array for each constraint object.
+    inclusion
+        How far ``residual - gradient - J'v`` is from a subgradient of h; None with no residual.
+    """
+
+    stationarity: float
+    feasibility: float
+    multipliers: list[Array]
+    inclusion: float | None = None
+
+    def passes(self, stationarity: float = 1e-4, feasibility: float = 1e-6) -> bool:
+        """Whether the errors are within these tolerances; the second also caps `inclusion`."""
+        exact = self.inclusion is None or self.inclusion <= feasibility
+        return self.stationarity <= stationarity and self.feasibility <= feasibility and exact
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """The rows, linearised at x. Slacks are negative where a limit is violated."""
+
+    J: Any
+    below: Array  # value - lower limit
+    above: Array  # upper limit - value
+    terms: Array  # |J| |x|
+    sizes: list[int]  # rows of each constraint object
+
+
+def certify(
+    problem: Problem, x: ArrayLike, multipliers: Any = None, residual: ArrayLike | None = None
+) -> Report:
+    """Measure the feasibility and stationarity of a point.
+
+    Parameters
+    ----------
+    x
+        The point.
+    multipliers
+        A result's `v`, or one flat array. Entries past the problem's own rows, such as those of
+        the bounds, are ignored. By default the checker finds the best ones itself.
+    residual
+        A result's `residual`, whose inclusion is then checked. It needs `multipliers`.
+    """
+    x = _vector(x, "x", problem.n)
+    if residual is not None and multipliers is None:
+        raise ValueError("`residual` can only be checked together with `multipliers`")
+    if not np.isfinite(x).all():
+        return Report(np.inf, np.inf, [])
+    inside = problem.h.prox(x, 0.0)
+    rows, g = _linearise(problem, x), np.asarray(problem.jac(inside), float)
+    violations = -np.minimum(rows.below, rows.above) / np.maximum(1, rows.terms)
+    outside = abs(x - inside) / np.maximum(1, abs(x))
+    if isinstance(problem.h, Simplex):
+        outside = np.r_[outside, abs(x.sum() - problem.h.total) / max(1, abs(x).sum())]
+    feasibility = float(np.nan_to_num(np.r_[violations, outside].max(), nan=np.inf))
+    if not (np.isfinite(g).all() and np.isfinite(rows.terms).all()):
+        return Report(np.inf, feasibility, [])
+    v = None if multipliers is None else _flat(multipliers, len(rows.terms))
+    if isinstance(problem.h, Box | Simplex):
+        v, stationarity = _on_polyhedron(problem.h, inside, g, rows, v)
+    else:
+        v, stationarity = _through_prox(problem.h, inside, g, rows, v)
+    inclusion = None
+    if residual is not None:
+        w = _vector(residual, "residual", problem.n)
+        inclusion = _inclusion(problem.h, x, w - g - rows.J.T @ v, g)
+    split = np.split(v, np.cumsum(rows.sizes)[:-1]) if rows.sizes else []
+    return Report(stationarity, feasibility, split, inclusion)
+
+
+def _vector(value: ArrayLike, name: str, n: int) -> Array:
+    array = np.asarray(value, float).ravel()
+    if len(array) != n:
+        raise ValueError(f"`{name}` must have {n} entries, but has {len(array)}")
+    return array
+
+
+def _flat(multipliers: Any, m: int) -> Array:
+    v = np.concatenate([[], *(np.ravel(part) for part in multipliers)])
+    return _vector(v[:m], "multipliers", m)
+
+
+def _linearise(problem: Problem, x: Array) -> _Rows:
+    blocks, below, above = [sp.csr_array((0, problem.n))], [np.zeros(0)], [np.zeros(0)]
+    for rows in problem.constraints():
+        linear = isinstance(rows, LinearConstraint)
+        J, value = (rows.A, rows.A @ x) if linear else (rows.jac(x), np.ravel(rows.fun(x)))
+        blocks.append(sp.csr_array(J if sp.issparse(J) else np.atleast_2d(J)))
+        below.append(value - rows.lb)
+        above.append(rows.ub - value)
+    J = sp.csr_array(sp.vstack(blocks))
+    sizes = [len(part) for part in below[1:]]
+    return _Rows(J, np.concatenate(below), np.concatenate(above), abs(J) @ abs(x), sizes)
+
+
+def _on_polyhedron(h: Any, x: Array, g: Array, rows: _Rows, v: Array | None) -> tuple[Array, float]:
+    """Let every near limit carry a multiplier, at a price in proportion to its slack.
+
+    An interior-point answer, with tiny slacks, is thereby judged as one on the bounds is.
+    """
+    J, below, above, m = rows.J, rows.below, rows.above, len(rows.terms)
+    lower, upper = (h.lower, h.upper) if isinstance(h, Box) else (0.0, np.inf)
+    equal = below == -above
+    if isinstance(h, Simplex):
+        J = sp.csr_array(sp.vstack([J, sp.csr_array(np.ones((1, len(x))))]))
+        below, above, equal = np.r_[below, 0], np.r_[above, 0], np.r_[equal, True]
+    # Rows are brought to unit length and stacked on the bounds, so that slacks are distances.
+    lengths = np.sqrt(J.multiply(J) @ np.ones(len(x)))
+    lengths[lengths == 0] = 1
+    J = sp.csr_array(J.multiply(1 / lengths[:, None]))
+    slacks = np.array([np.r_[below / lengths, x - lower], np.r_[above / lengths, upper - x]])
+    slacks = np.where(np.r_[equal, np.zeros(len(x), bool)], 0, np.maximum(slacks, 0))
+    prices = slacks / np.maximum(1, np.r_[abs(J) @ abs(x), abs(x)])
+    unit = max(1.0, abs(g).max())
+    near = np.where(prices <= NEAR, prices, np.inf)
+    if v is None:
+        found = nearest_in_cone(J, g / unit, near)
+    else:
+        found = v * lengths[:m] / unit
+        rest = g / unit + J[:m].T @ found
+        if isinstance(h, Simplex):
+            found = np.r_[found, nearest_in_cone(J[m:], rest, near[:, m:])]
+    pull = -(g / unit + J.T @ found)
+    price = np.where(pull < 0, near[0, len(found) :], near[1, len(found) :])
+    on_bounds = pull / (1 + price**2)
+    forces = np.r_[found, on_bounds]
+    side, used = (forces > 0).astype(int), np.flatnonzero(forces)
+    held = abs(forces[used])
+    # A multiplier on a remote or absent limit counts in full.
+    single = held * np.minimum(prices[side[used], used], 1)
+    total = held @ np.minimum(slacks[side[used], used] / max(1, abs(x).sum()), prices[side[used], used].clip(max=1))
+    error = max(abs(pull - on_bounds).max(), single.max(initial=0), total)
+    return (found * unit / lengths)[:m], float(error)
+
+
+def _through_prox(h: Any, x: Array, g: Array, rows: _Rows, v: Array | None) -> tuple[Array, float]:
+    """The length of a proximal gradient step that keeps to the rows, found through its dual."""
+    unit, size = max(1.0, float(np.linalg.norm(g))), max(1.0, float(np.linalg.norm(x)))
+    lengths = np.sqrt(rows.J.multiply(rows.J) @ np.ones(len(x)))
+    lengths[lengths == 0] = 1
+    J = sp.csr_array(rows.J.multiply(1 / lengths[:, None]))
+    slacks = np.maximum([rows.below, rows.above], 0) / lengths / size
+    slacks[:, rows.below == -rows.above] = 0
+    usable, h_here = np.isfinite(slacks), h(x)
+    best: list[Any] = [np.inf, None]
+
+    def judge(y: Array) -> tuple[Array, float]:
+        pull = g / unit + J.T @ y
+        point = h.prox(x - size * pull, size / unit)
+        d = (point - x) / size
+        gap = abs(y) @ np.minimum(np.where(y > 0, slacks[1], slacks[0]), 1)
+        if (error := max(float(np.linalg.norm(d)), gap)) < best[0]:
+            best[:] = error, y
+        return J @ d, float(pull @ d + d @ d / 2) + (h(point) - h_here) / (unit * size)
+
+    def negative_dual(z: Array) -> tuple[float, Array]:
+        parts = np.zeros(slacks.shape)
+        parts[usable] = z
+        Jd, value = judge(parts[1] - parts[0])
+        return float(z @ slacks[usable]) - value, (slacks + np.array([Jd, -Jd]))[usable]
+
+    if v is not None or not usable.any():
+        judge(np.zeros(len(lengths)) if v is None else v * lengths / unit)
+    else:
+        settings = {"maxcor": 50, "ftol": 0, "gtol": 1e-12, "maxfun": 3000}
+        start, bounds = np.zeros(usable.sum()), [(0, None)] * usable.sum()
+        minimize(negative_dual, start, jac=True, method="L-BFGS-B", bounds=bounds, options=settings)
+    return best[1] * unit / lengths, float(best[0])
+
+
+def _inclusion(h: Any, x: Array, subgradient: Array, g: Array) -> float:
+    """s is a subgradient at x exactly when x = prox(x + t s, t). A short t tests the face too."""
+    unit, size = max(1.0, float(abs(g).max())), max(1.0, float(abs(x).max()))
+    t = 1e-3 * size / max(unit, float(abs(subgradient).max()))
+    return float(abs(h.prox(x + t * subgradient, t) - x).max() / (t * unit))

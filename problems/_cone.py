@@ -1,0 +1,80 @@
+"""The checker's least-squares problem for multipliers.
+
+    minimise  |g + J'v + u|^2 + sum (price * multiplier)^2
+
+Each row and each variable has a price for a negative multiplier and one for a positive one; an
+infinite price forbids that sign. Any v gives a valid bound, so inaccuracy here can only deny.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import nnls
+from scipy.sparse.linalg import splu
+
+from ._problem import Array
+
+DENSE_ENTRIES = 400_000  # larger problems take interior-point steps on sparse matrices
+STEPS = 80
+
+
+def nearest_in_cone(J: Any, g: Array, prices: Array) -> Array:
+    """The rows' multipliers v. `prices` has shape (2, rows + variables)."""
+    m, n = J.shape
+    side, item = np.nonzero(np.isfinite(prices))
+    if not (item < m).any():
+        return np.zeros(m)
+    sign, price = 2.0 * side - 1, prices[side, item]
+    priced = np.flatnonzero(price > 1e-14)
+    if (n + len(priced)) * len(item) <= DENSE_ENTRIES:
+        normals = sp.csr_array(sp.vstack([J, sp.identity(n)]))[item].toarray().T * sign
+        costs = np.zeros((len(priced), len(item)))
+        costs[np.arange(len(priced)), priced] = price[priced]
+        system, target = np.vstack([normals, costs]), np.r_[-g, np.zeros(len(priced))]
+        try:
+            weights = nnls(system, target, maxiter=30 * len(item))[0]
+        except (RuntimeError, np.linalg.LinAlgError):
+            pass
+        else:
+            # Trust it only if it is optimal: dependent columns can mislead it.
+            slopes = (system @ weights - target) @ system
+            if slopes.min() > -1e-10 and abs(slopes) @ weights < 1e-10:
+                return np.bincount(item, sign * weights, m + n)[:m]
+    return _interior_point(J, g, item, sign, price)
+
+
+def _interior_point(J: Any, g: Array, item: Array, sign: Array, price: Array) -> Array:
+    """Follow the central path for the weights w >= 0, one for each allowed sign."""
+    m, n = J.shape
+    w, z = np.ones(len(item)), np.ones(len(item))
+    best, best_v, since = np.inf, np.zeros(m), 0
+    for _ in range(STEPS):
+        forces = np.bincount(item, sign * w, m + n)
+        r = g + J.T @ forces[:m] + forces[m:]
+        error, since = float(r @ r + np.sum((price * w) ** 2)), since + 1
+        if error < best:
+            best, best_v, since = error, forces[:m], since * (error > 0.99 * best)
+        mu = float(w @ z) / len(w)
+        if error < 1e-24 or mu * len(w) < 1e-4 * error or since > 12:
+            break
+        stiffness = price**2 + z / w + 1e-14
+        push = (0.1 * mu / w - price**2 * w - sign * np.r_[J @ r, r][item]) / stiffness
+        give, drift = np.bincount(item, 1 / stiffness, m + n), np.bincount(item, sign * push, m + n)
+        # Eliminating the bounds leaves a system in the rows that can take a multiplier.
+        rows, share = np.flatnonzero(give[:m]), 1 / (1 + give[m:])
+        K = J[rows]
+        M = K.multiply(share) @ K.T
+        M = sp.csc_matrix(M + sp.diags(1 / give[rows] + 1e-14 * M.diagonal()))
+        M.indices, M.indptr = M.indices.astype(np.intc), M.indptr.astype(np.intc)
+        factor = splu(M, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        dv = np.zeros(m)
+        dv[rows] = factor.solve(drift[rows] / give[rows] - K @ (share * drift[m:]))
+        dr = share * (J.T @ dv + drift[m:])
+        # Share each row's or bound's change among its weights, exactly.
+        change = np.r_[dv, dr - J.T @ dv]
+        dw = push + sign * (change - drift)[item] / (stiffness * give[item])
+        dz = 0.1 * mu / w - z - z / w * dw
+        t = 0.99 / max(0.99, (-dw / w).max(), (-dz / z).max())
+        w, z = w + t * dw, z + t * dz
+    return best_v

@@ -1,0 +1,126 @@
+"""A test problem, and its forms for `scipy.optimize.minimize`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+from scipy.optimize import Bounds, LinearConstraint
+
+from scipy_iaipal.prox import Box, Simplex
+
+from ._constants import Constants
+
+Array = NDArray[Any]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Problem:
+    """Minimise ``fun(x) + h(x)`` subject to ``A x = b`` and any further constraints.
+
+    Attributes
+    ----------
+    fun, jac, hessp
+        The smooth function f, its gradient, and the product ``hessp(x, p)`` with its Hessian.
+    A, b
+        The equality rows; A is an array or a sparse array, and may have no rows.
+    h
+        The convex term, one of `scipy_iaipal.prox`.
+    inequalities
+        Further linear rows as a `LinearConstraint`, or None.
+    nonlinear
+        `NonlinearConstraint` objects; only loaded problems have any.
+    curvature
+        (m_f, L_f): on the domain of h, the Hessian's eigenvalues lie in [-m_f, L_f]. None if
+        unknown.
+    curvature_exact
+        Whether both ends are attained. If not, they are bounds.
+    slater
+        A point in the relative interior of the domain of h that satisfies the rows, or None.
+    solution, multipliers
+        A planted stationary point and its multipliers, one array for each constraint object.
+    optimum
+        The least value of f + h, where it is known.
+    expected
+        "solved", "infeasible" or "unbounded".
+    name
+        The code that builds the problem, for those of this package.
+    """
+
+    fun: Callable[[Array], float]
+    jac: Callable[[Array], Array]
+    x0: Array
+    A: Any
+    b: Array
+    h: Any = field(default_factory=Box)
+    hessp: Callable[[Array, Array], Array] | None = None
+    inequalities: Any = None
+    nonlinear: tuple[Any, ...] = ()
+    curvature: tuple[float, float] | None = None
+    curvature_exact: bool = False
+    slater: Array | None = None
+    solution: Array | None = None
+    multipliers: list[Array] | None = None
+    optimum: float | None = None
+    expected: str = "solved"
+    name: str = "problems.Problem(...)"
+
+    def __repr__(self) -> str:
+        return self.name
+
+    @property
+    def n(self) -> int:
+        """The number of variables."""
+        return len(self.x0)
+
+    @cached_property
+    def constants(self) -> Constants:
+        """The constants of the paper's assumptions (B1) to (B5)."""
+        return Constants(self)
+
+    def constraints(self) -> list[Any]:
+        """New constraint objects: the equalities, the inequalities, then the nonlinear rows."""
+        found = [LinearConstraint(self.A.copy(), self.b.copy(), self.b.copy())] if len(self.b) else []
+        if (rows := self.inequalities) is not None:
+            found.append(LinearConstraint(rows.A.copy(), rows.lb.copy(), rows.ub.copy()))
+        return found + list(self.nonlinear)
+
+    def for_scipy(self) -> dict[str, Any]:
+        """Arguments that any constrained method of `minimize` takes: h as bounds and rows.
+
+        Raises
+        ------
+        ValueError
+            If h is not a box or a simplex.
+        """
+        constraints = self.constraints()
+        if isinstance(self.h, Box):
+            bounds = Bounds(self.h.lower + np.zeros(self.n), self.h.upper + np.zeros(self.n))
+        elif isinstance(self.h, Simplex):
+            bounds, ones = Bounds(np.zeros(self.n), np.full(self.n, np.inf)), np.ones((1, self.n))
+            row = sp.csr_array(ones) if sp.issparse(self.A) else ones
+            constraints.append(LinearConstraint(row, self.h.total, self.h.total))
+        else:
+            raise ValueError(
+                f"h is a {type(self.h).__name__}, which cannot be put as bounds and linear rows. "
+                "Use for_iaipal(), which passes it as a prox."
+            )
+        return {**self._smooth(), "bounds": bounds, "constraints": constraints}
+
+    def for_iaipal(self, **options: Any) -> dict[str, Any]:
+        """Arguments for `iaipal` and the baselines: h as a prox, the curvature, and `options`."""
+        given = {"prox": self.h} | ({"curvature": self.curvature} if self.curvature else {})
+        return {**self._smooth(), "constraints": self.constraints(), "options": given | options}
+
+    def paper_tolerances(self, tol: float) -> dict[str, float]:
+        """The paper's stopping rule as options: `tol` times 1 + each residual's norm at x0."""
+        return {
+            "stationarity_tol": tol * (1 + float(np.linalg.norm(self.jac(self.x0)))),
+            "feasibility_tol": tol * (1 + float(np.linalg.norm(self.A @ self.x0 - self.b))),
+        }
+
+    def _smooth(self) -> dict[str, Any]:
+        return {"fun": self.fun, "x0": self.x0.copy(), "jac": self.jac}

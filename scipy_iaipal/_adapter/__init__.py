@@ -1,0 +1,1 @@
+"""SciPy's conventions, in and out."""

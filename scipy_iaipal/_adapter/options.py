@@ -1,0 +1,140 @@
+"""Checks the options. Each has one row in a table: its name and the check that it must pass."""
+
+import inspect
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeWarning
+
+from .._checks import integer, number, vector
+from .._core.certificate import DEFAULT_TOL
+
+Check = Callable[[Any, str], Any]
+
+OURS = ("scipy.", "scipy_iaipal.")
+
+positive: Check = partial(number, above=0)
+
+
+def one_of(*choices: str) -> Check:
+    """A check for a word, in any letter case."""
+
+    def check(value: Any, name: str) -> str:
+        if not isinstance(value, str) or value.lower() not in choices:
+            raise ValueError(f"`{name}` must be one of {choices}, got {value!r}")
+        return value.lower()
+
+    return check
+
+
+def flag(value: Any, name: str) -> bool:
+    """A bool, or an integer standing for one."""
+    if not isinstance(value, bool | int | np.bool_ | np.integer):
+        raise TypeError(f"`{name}` must be True or False, got {value!r}")
+    return bool(value)
+
+
+def workers(value: Any, name: str) -> Any:
+    """A map-like callable, a number of processes, or -1 for all of them."""
+    if callable(value):
+        return value
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise TypeError(f"`{name}` must be an int or a map-like callable, got {value!r}")
+    if value < 1 and value != -1:
+        raise ValueError(f"`{name}` must be at least 1, or -1 for all cores, got {value!r}")
+    return int(value)
+
+
+def _budget(value: Any, name: str, at_least: int) -> float:
+    unlimited = isinstance(value, float) and value == math.inf
+    return math.inf if unlimited else integer(value, name, at_least=at_least)
+
+
+def _curvature(value: Any, name: str) -> tuple[float, float]:
+    m_f, L_f = vector(value, f"`{name}`, the pair (m_f, L_f),", 2).tolist()
+    if not 0 < m_f <= L_f < math.inf:
+        raise ValueError(f"`{name}` must be (m_f, L_f) with 0 < m_f <= L_f, got {value!r}")
+    return m_f, L_f
+
+
+def _unchecked(value: Any, name: str) -> Any:
+    return value
+
+
+COMMON: dict[str, Check] = {
+    "tol": positive,
+    "stationarity_tol": positive,
+    "feasibility_tol": positive,
+    "prox": _unchecked,  # checked against x0 and the bounds, in `terms`
+    "curvature": _curvature,
+    "penalty": positive,
+    "maxiter": partial(_budget, at_least=0),
+    "maxfev": partial(_budget, at_least=1),
+    "maxtime": partial(number, at_least=0, at_most=math.inf),
+    "finite_diff": one_of("2-point", "3-point", "cs"),
+    "workers": workers,
+    "check_gradient": flag,
+    "disp": flag,
+}
+PAPER: dict[str, Check] = {
+    "sigma": partial(number, above=0, at_most=math.sqrt(0.5)),
+    "nu": positive,
+    "tau": partial(number, above=1),
+    "alpha": positive,
+    "restart": one_of("warm", "cold"),
+    "fixed_penalty": flag,
+}
+IAIPAL: dict[str, Check] = {
+    **COMMON,
+    **PAPER,
+    "variant": one_of("auto", "ipl", "ipl-a1", "ipl-a2"),
+    "warm_start": _unchecked,  # checked against the problem, in `warm_start`
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Options:
+    """Checked options; docs/reference.md describes them."""
+
+    tol: float = DEFAULT_TOL
+    stationarity_tol: float | None = None
+    feasibility_tol: float | None = None
+    prox: Any = None
+    variant: str = "auto"
+    curvature: tuple[float, float] | None = None
+    sigma: float = math.sqrt(0.5)
+    nu: float | None = None
+    tau: float = 2.0
+    alpha: float | None = None
+    penalty: float | None = None
+    restart: str = "warm"
+    fixed_penalty: bool = False
+    maxiter: float | None = None
+    maxfev: float = math.inf
+    maxtime: float = math.inf
+    warm_start: Any = None
+    finite_diff: str | None = None
+    workers: Any = 1
+    check_gradient: bool = False
+    disp: bool = False
+
+
+def parse(given: Mapping[str, Any], table: Mapping[str, Check]) -> Options:
+    """Check the known options and warn of the rest. None stands for an option's default."""
+    if unknown := [name for name in given if name not in table]:
+        warn(f"Unknown solver options: {', '.join(unknown)}")
+    known = ((name, value) for name, value in given.items() if name in table and value is not None)
+    return Options(**{name: table[name](value, name) for name, value in known})
+
+
+def warn(message: str) -> None:
+    """Issue an `OptimizeWarning` that points at the first caller outside SciPy and this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(OURS):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, OptimizeWarning, stacklevel=level)

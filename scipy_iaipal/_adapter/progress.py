@@ -1,0 +1,94 @@
+"""Shows iterates to the user: the callback, and the table of `disp`."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from .._core.certificate import Iterate
+from .._core.status import Status, Stop
+from .._core.work import HEARTBEAT_SECONDS, Work
+
+HEADER = " iter  gradients     inner      objective  optimality  violation  penalty  seconds"
+EVERY_ROW = 20  # later iterations are shown in steps that grow tenfold
+
+
+class Progress:
+    """Observes a run."""
+
+    def __init__(self, callback: Any, disp: bool, work: Work) -> None:
+        self.call = None if callback is None else _dispatch(callback)
+        self.disp, self.work, self.errors = disp, work, np.geterr()
+        self._begun, self._shown = False, 0.0
+        self._pending: Iterate | None = None
+        if disp:
+            work.heartbeat = lambda: self._print(f"{'working':>14}{'':32}")
+
+    def observe(self, iterate: Iterate) -> None:
+        """Show one iterate; the callback may stop the run."""
+        work = self.work
+        if self.disp:
+            self._pending = iterate
+            stride = 10 ** len(str(work.nit // EVERY_ROW)) if work.nit > EVERY_ROW else 1
+            if work.nit % stride == 0 or work.seconds() - self._shown > HEARTBEAT_SECONDS:
+                self._flush()
+        if self.call is not None:
+            state = OptimizeResult(
+                x=iterate.point.x.copy(),
+                fun=iterate.fun,
+                optimality=iterate.optimality,
+                constr_violation=iterate.violation,
+                penalty=iterate.penalty,
+                nit=work.nit,
+                nfev=work.nfev,
+                njev=work.njev,
+                ninner=work.ninner,
+            )
+            try:
+                with np.errstate(**self.errors):
+                    self.call(state)
+            except StopIteration:
+                raise Stop(Status.CALLBACK) from None
+
+    def finish(self, message: str) -> None:
+        """Close the table."""
+        if self.disp:
+            self._flush()
+            print(message, flush=True)
+
+    def _flush(self) -> None:
+        if (it := self._pending) is not None:
+            self._pending = None
+            self._print(f"{it.fun:14.7e} {it.optimality:11.2e} {it.violation:10.2e} {it.penalty:8.1e}")
+
+    def _print(self, middle: str) -> None:
+        work, self._shown = self.work, self.work.seconds()
+        if not self._begun:
+            print(HEADER)
+        self._begun = True
+        print(f"{work.nit:5} {work.njev:10} {work.ninner:9} {middle} {self._shown:8.2f}", flush=True)
+
+
+def _dispatch(callback: Any) -> Callable[[OptimizeResult], Any]:
+    """SciPy's two signatures, and trust-constr's ``callback(x, state)``, which True stops."""
+    if not callable(callback):
+        raise TypeError(f"`callback` must be callable, got {callback!r}")
+    try:
+        parameters = inspect.signature(callback).parameters
+    except (TypeError, ValueError):  # some built-ins have no signature
+        return lambda state: callback(state.x)
+    if set(parameters) == {"intermediate_result"}:
+        return lambda state: callback(intermediate_result=state)
+    required = [
+        p for p in parameters.values() if p.default is p.empty and p.kind < p.VAR_POSITIONAL
+    ]
+    if len(required) != 2:
+        return lambda state: callback(state.x)
+
+    def call(state: OptimizeResult) -> None:
+        if callback(state.x.copy(), state):
+            raise StopIteration
+
+    return call

@@ -1,0 +1,129 @@
+"""Turns what users pass into float64 arrays and numbers, or says which argument is wrong."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ._core.arrays import Array, finite
+
+
+def real_array(value: Any, name: str) -> Array:
+    """A float64 copy."""
+    if type(value) is np.ndarray and value.dtype == np.float64:
+        return value.copy()
+    try:
+        array = value.toarray() if sp.issparse(value) else np.asarray(value)
+        if value is not None and array.dtype.kind in "biufO":
+            return np.array(array, dtype=float, order="C")
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of real numbers: {error}") from None
+    if array.dtype.kind == "c":
+        raise ValueError(f"{name} must be real, not complex")
+    raise ValueError(f"{name} must hold real numbers, got {value!r}")
+
+
+def finite_array(value: Any, name: str) -> Array:
+    """A float64 copy with no NaN or infinity."""
+    array = real_array(value, name)
+    if not finite(array):
+        raise ValueError(f"{name} must be finite, but holds NaN or infinity")
+    return array
+
+
+def vector(value: Any, name: str, size: int) -> Array:
+    """A float64 copy with `size` entries; a row or a column will do."""
+    array = real_array(value, name)
+    if array.shape == (size,):
+        return array
+    if array.size != size or (size > 1 and max(array.shape) != size):
+        wanted = "be a scalar" if size == 1 else f"have shape ({size},)"
+        raise ValueError(f"{name} must {wanted}, but has shape {array.shape}")
+    return array.reshape(size)
+
+
+def matrix(value: Any, name: str) -> Any:
+    """A float64 copy: a 2-D array, or a canonical CSR array if the value is sparse."""
+    if not sp.issparse(value):
+        array = real_array(value, name)
+        if array.ndim > 2:
+            raise ValueError(f"{name} must be a matrix, but has shape {array.shape}")
+        return array if array.ndim == 2 else array.reshape(1, -1)
+    if value.dtype.kind == "c":
+        raise ValueError(f"{name} must be real, not complex")
+    csr = sp.csr_array((value if value.ndim == 2 else value.reshape(1, -1)).astype(float))
+    csr.sum_duplicates()
+    return csr
+
+
+def limits(lower: Any, upper: Any, name: str, size: int) -> tuple[Array, Array]:
+    """Lower and upper limits broadcast to `size`. None means no limit."""
+    low, high = _limit(lower, -math.inf, name, size), _limit(upper, math.inf, name, size)
+    proper = (low <= high) & (low < math.inf) & (high > -math.inf)
+    if not proper.all():
+        i = int(proper.argmin())
+        if math.isnan(low[i]) or math.isnan(high[i]):
+            raise ValueError(f"{name}: a limit at index {i} is NaN; use np.inf for no limit")
+        raise ValueError(
+            f"{name}: no value lies between the lower limit lb = {low[i]:g} and the upper limit "
+            f"ub = {high[i]:g} at index {i}"
+        )
+    return low, high
+
+
+def _limit(value: Any, absent: float, name: str, size: int) -> Array:
+    if not (isinstance(value, np.ndarray) and value.dtype != object):
+        entries = value if isinstance(value, list | tuple) else np.ravel(np.asarray(value, object))
+        value = [absent if e is None else e if np.isscalar(e) else np.squeeze(e) for e in entries]
+    array = real_array(value, f"the limits of {name}").ravel()
+    if array.size == size:
+        return array
+    if array.size != 1:
+        raise ValueError(f"{name} has {array.size} limits where {size} are needed")
+    return np.full(size, array[0])
+
+
+def number(
+    value: Any,
+    name: str,
+    *,
+    above: float = -math.inf,
+    at_least: float = -math.inf,
+    at_most: float = 1e308,
+) -> float:
+    """A real number in a range, which by default leaves out infinity."""
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"`{name}` must be a real number, got {value!r}")
+    if not (above < float(value) <= at_most and float(value) >= at_least):
+        wanted = f"above {above:g}" if above > at_least else f"at least {at_least:g}"
+        wanted += "" if at_most == math.inf else " and finite" if at_most == 1e308 else ""
+        wanted += f" and at most {at_most:g}" if at_most < 1e308 else ""
+        raise ValueError(f"`{name}` must be {wanted}, got {value!r}")
+    return float(value)
+
+
+def integer(value: Any, name: str, *, at_least: int) -> int:
+    """A whole number; 1e4 will do."""
+    if not number(value, name, at_least=at_least).is_integer():
+        raise ValueError(f"`{name}` must be a whole number, got {value!r}")
+    return int(value)
+
+
+def index_array(where: Any, name: str, n: int | None = None) -> Array:
+    """The indices that a slice or a list picks, out of n variables if that is known."""
+    if isinstance(where, slice):
+        if n is None and where.stop is None:
+            raise ValueError(f"{name} needs slices that have an end")
+        if n is not None and (where.stop or 0) > n:
+            raise ValueError(f"{name} reaches index {where.stop - 1}, but x has {n} variables")
+        where = np.arange(where.stop if n is None else n)[where]
+    index = np.asarray(where)
+    if index.ndim != 1 or not index.size or index.dtype.kind not in "iu" or index.min() < 0:
+        raise ValueError(f"{name} must be slices or non-empty lists of indices, got {where!r}")
+    if n is not None and index.max() >= n:
+        raise ValueError(f"{name} reaches index {index.max()}, but x has {n} variables")
+    return index.astype(np.intp)

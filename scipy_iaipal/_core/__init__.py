@@ -1,0 +1,1 @@
+"""The mathematics, on plain arrays. Imports nothing from the adapter or `scipy.optimize`."""

@@ -1,0 +1,49 @@
+"""Array types and small helpers shared by the whole package."""
+
+import math
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+EPS = float(np.finfo(float).eps)
+TINY = 1e-300  # keeps a divisor off zero without changing any normal number
+
+
+def largest(values: Array) -> float:
+    """The infinity norm; 0 for an empty array and NaN if any entry is NaN."""
+    if not values.size:
+        return 0.0
+    sizes = abs(values)
+    return float(sizes.flat[sizes.argmax()])  # several times faster than max on short arrays
+
+
+def norm(values: Array) -> float:
+    """The 2-norm of a vector, safe from overflow and underflow of its square."""
+    square = float(values.dot(values))
+    if 1e-280 < square < math.inf:
+        return math.sqrt(square)
+    top = largest(values)
+    return top * float(np.linalg.norm(values / top)) if 0 < top < math.inf else top
+
+
+def clip(values: Array, lower: Array | float, upper: Array | float) -> Array:
+    """`np.clip` without its overhead, which dominates on small problems."""
+    clipped: Array = np.minimum(np.maximum(values, lower), upper)
+    return clipped
+
+
+def finite(values: Array) -> bool:
+    """Whether no entry is infinite or NaN."""
+    return math.isfinite(largest(values))
+
+
+@lru_cache(maxsize=8)
+def irregular(n: int) -> Array:
+    """Fixed numbers in [0.5, 1) with no pattern, for probes that a symmetry must not hide from."""
+    values: Array = np.random.default_rng(0).uniform(0.5, 1.0, n)
+    values.flags.writeable = False
+    return values

@@ -1,0 +1,76 @@
+"""Evidence that a problem has no solution: infeasibility and unboundedness."""
+
+import numpy as np
+
+from .arrays import TINY, Array, largest, norm
+from .certificate import ROUNDING, Iterate
+from .problem import Problem
+
+LEAK = 1e-9  # relative change in A under which a Farkas vector must be exact
+NEGLIGIBLE = (1e-3, 1e-6, 1e-9)  # weights this far below the largest are tried as zero, in turn
+FAR = 1e9  # a prox from this many sizes away finds the support point of a bounded domain
+LOCAL = 1e-3  # fraction of the violation that a first-order step may promise to remove
+
+
+def farkas_vector(problem: Problem, iterate: Iterate, tol: float) -> Array | None:
+    """Weights y on the rows with  min over dom h of y'Ax  >  max over the limits of y's.
+
+    No point can then satisfy the rows. Nonlinear rows get zero weight.
+    """
+    A, ray = problem.A, iterate.ray
+    if ray is None or not A.m:
+        return None
+    lower, upper, x = problem.lower[: A.m], problem.upper[: A.m], iterate.point.x
+    limits = np.where(ray[: A.m] > 0, upper, lower)
+    usable = np.where(np.isfinite(limits), ray[: A.m], 0.0)
+    limits = np.where(np.isfinite(limits), limits, 0.0)
+    lengths = A.abs_dot(np.ones(A.n))
+    influence = abs(usable) * np.where(lengths > 0, lengths, 1.0)
+    if not 0 < largest(influence) < np.inf:
+        return None
+    for negligible in NEGLIGIBLE:
+        y = np.where(influence >= negligible * largest(influence), usable, 0.0)
+        y /= largest(y)
+        a, terms = A.tdot(y), A.abs_tdot(abs(y))
+        a = np.where(abs(a) <= LEAK * terms, 0.0, a)
+        doubt = tol * float(abs(y) @ abs(limits)) + ROUNDING * float(terms @ abs(x))
+        needed = float(y @ limits) + doubt
+        if a @ x > needed and _least_on_domain(problem, a, x) > needed:
+            return np.concatenate([y, np.zeros(len(ray) - A.m)])
+    return None
+
+
+def _least_on_domain(problem: Problem, a: Array, x: Array) -> float:
+    """min of a'z over the domain of h, or minus infinity if that cannot be shown finite."""
+    h, moving = problem.h, a != 0
+    if not moving.any() or (h.polyhedral and not h.base.sums):
+        return float(a[moving] @ np.where(a > 0, h.lower, h.upper)[moving])
+    reach = FAR * max(1.0, norm(x))
+    support = h.prox(x - reach / norm(a) * a, TINY)
+    further = h.prox(x - 2 * reach / norm(a) * a, TINY)
+    gained = float(a @ (support - further))
+    if norm(further - support) > norm(further - x) / 4:
+        return -np.inf
+    return float(a @ further) - 2 * abs(gained) - ROUNDING * reach * norm(a)
+
+
+def locally_infeasible(problem: Problem, iterate: Iterate) -> bool:
+    """Whether x is stationary for a weighted sum of the violations, which is positive."""
+    y, point = iterate.ray, iterate.point
+    if y is None or iterate.infeasibility <= 1:
+        return False
+    gap, size = float(y @ iterate.excess), np.maximum(abs(point.x), 1.0)
+    slope = point.J.tdot(y)
+    if not slope.any():
+        return gap > 0
+    trial = problem.h.prox(point.x - LOCAL * norm(size) / norm(slope) * slope, TINY)
+    return gap > 0 and float(slope @ (point.x - trial)) <= LOCAL * LOCAL * gap
+
+
+def natural_size(problem: Problem) -> float:
+    """The largest size that the start, the bounds or the linear rows suggest for x."""
+    A = problem.A
+    lengths = A.abs_dot(np.ones(A.n)) + TINY
+    limits = [problem.lower[: A.m] / lengths, problem.upper[: A.m] / lengths]
+    sizes = abs(np.concatenate([problem.x0, problem.h.lower, problem.h.upper, *limits]))
+    return max(1.0, largest(sizes[sizes < 1e100]))

@@ -1,0 +1,169 @@
+"""One interface to a dense, sparse or matrix-free block of constraint rows."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import eigvalsh, eigvalsh_tridiagonal
+from scipy.sparse.linalg import LinearOperator
+
+from .arrays import EPS, Array, finite, norm
+
+PROBES = 8  # random products that stand in for the entries of an operator
+GRAM_LIMIT = 500  # largest Gram matrix that is formed to get a norm exactly
+# Lanczos from a random start misses the top eigenvalue by more than the fraction e with
+# probability below 1.648 sqrt(n) exp(-sqrt(e) (2k - 1)) (Kuczynski and Wozniakowski, 1992):
+# under 1e-20 for these values and any n that fits in memory.
+LANCZOS_STEPS = 220
+LANCZOS_SHORTFALL = 0.02
+
+
+class Matrix:
+    """An m x n array, CSR array or `LinearOperator`. A sparse one is never made dense."""
+
+    __slots__ = ("_magnitudes", "_transpose", "data", "dense", "explicit", "m", "n")
+
+    def __init__(self, data: Any) -> None:
+        self.data = data
+        self.m: int = data.shape[0]
+        self.n: int = data.shape[1]
+        self.dense = isinstance(data, np.ndarray)
+        self.explicit = self.dense or not isinstance(data, LinearOperator)
+        self._transpose = data.T
+        self._magnitudes: Matrix | None = None
+
+    def dot(self, x: Array) -> Array:
+        """A x."""
+        product: Array = self.data.dot(x) if self.dense else self.data @ x
+        return product
+
+    def tdot(self, y: Array) -> Array:
+        """A' y."""
+        product: Array = y.dot(self.data) if self.dense else self._transpose @ y
+        return product
+
+    def abs_dot(self, x: Array) -> Array:
+        """|A| x for x >= 0; for an operator, a lower bound on it."""
+        if self.explicit:
+            return self._absolute().dot(x)
+        return _probe(self.data, x)
+
+    def abs_tdot(self, y: Array) -> Array:
+        """|A|' y for y >= 0; for an operator, a lower bound on it."""
+        if self.explicit:
+            return self._absolute().tdot(y)
+        return _probe(self._transpose, y)
+
+    def _absolute(self) -> "Matrix":
+        if self._magnitudes is None:
+            self._magnitudes = Matrix(abs(self.data))
+        return self._magnitudes
+
+    def is_finite(self) -> bool:
+        """Whether every stored entry is finite."""
+        return not self.explicit or finite(self.data if self.dense else self.data.data)
+
+    def row_norms(self) -> Array:
+        """The rows' 2-norms, estimated for an operator."""
+        if not self.explicit:
+            return self.abs_dot(np.ones(self.n))
+        if self.dense and self.n:
+            tops = np.maximum(abs(self.data).max(axis=1), 1e-300)
+            unit = self.data / tops[:, None]
+            return np.asarray(tops * np.sqrt(np.einsum("ij,ij->i", unit, unit)))
+        sums = np.maximum(self.abs_dot(np.ones(self.n)), 1e-300)  # so that squares cannot overflow
+        unit = self.scaled(1 / sums).data
+        return np.asarray(sums * np.sqrt(unit.multiply(unit) @ np.ones(self.n)))
+
+    def scaled(self, rows: Array | None = None, columns: Array | None = None) -> "Matrix":
+        """diag(rows) A diag(columns), for an explicit matrix."""
+        if self.dense:
+            data = self.data if rows is None else self.data * rows[:, None]
+            return Matrix(data if columns is None else data * columns)
+        csr = self.data
+        entries = csr.data if rows is None else csr.data * np.repeat(rows, np.diff(csr.indptr))
+        entries = entries if columns is None else entries * columns[csr.indices]
+        return Matrix(sp.csr_array((entries, csr.indices, csr.indptr), shape=csr.shape))
+
+    def block(self, rows: Array) -> Array:
+        """A few rows of an explicit matrix, to be placed in a dense linear system."""
+        if self.dense:
+            return np.asarray(self.data.take(rows, axis=0))
+        starts, counts = self.data.indptr[rows], np.diff(self.data.indptr)[rows]
+        where = np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
+        block = np.zeros((len(rows), self.n))
+        owners = np.repeat(np.arange(len(rows)), counts)
+        block[owners, self.data.indices[where]] = self.data.data[where]
+        return block
+
+    def gram(self, rows: Array) -> Array:
+        """A_R A_R' as an array, for a few rows R."""
+        if self.explicit:
+            part = self.data[rows]
+            return np.asarray(part @ part.T if self.dense else (part @ part.T).toarray())
+        units = (np.eye(1, self.m, i)[0] for i in rows)
+        return np.array([self.dot(self.tdot(unit))[rows] for unit in units])
+
+    def norm_bound(self) -> float:
+        """An upper bound on the spectral norm: exact to rounding unless both sides are long."""
+        if not self.m:
+            return 0.0
+        wide = self
+        if self.m > self.n:
+            sparse = self.explicit and not self.dense
+            wide = Matrix(sp.csr_array(self._transpose) if sparse else self._transpose)
+        if wide.m <= GRAM_LIMIT:
+            top = max(float(eigvalsh(wide.gram(np.arange(wide.m)))[-1]), 0.0)
+            return math.sqrt(top) * (1 + wide.n * EPS + 1e-13)
+        return math.sqrt(_lanczos_top(wide) / (1 - LANCZOS_SHORTFALL))
+
+
+def stack(blocks: Sequence[Matrix], n: int) -> Matrix:
+    """The blocks one above another, in the most general of their forms."""
+    if len(blocks) == 1:
+        return blocks[0]
+    if all(block.dense for block in blocks):
+        return Matrix(np.concatenate([b.data for b in blocks]) if blocks else np.zeros((0, n)))
+    if all(block.explicit for block in blocks):
+        return Matrix(sp.csr_array(sp.vstack([sp.csr_array(block.data) for block in blocks])))
+    ends = np.cumsum([block.m for block in blocks])
+
+    def forward(x: Array) -> Array:
+        return np.concatenate([block.dot(x.ravel()) for block in blocks])
+
+    def backward(y: Array) -> Array:
+        parts = zip(blocks, np.split(y.ravel(), ends[:-1]), strict=True)
+        return sum((block.tdot(part) for block, part in parts), np.zeros(n))
+
+    return Matrix(LinearOperator((int(ends[-1]), n), forward, backward, dtype=float))
+
+
+def _probe(operator: Any, x: Array) -> Array:
+    """max |A (t x)| over random t in [-1, 1]^n, which never exceeds |A| x."""
+    rng = np.random.default_rng(0)
+    bound: Array = abs(operator @ x)
+    for _ in range(PROBES):
+        bound = np.maximum(bound, abs(operator @ (x * rng.uniform(-1, 1, len(x)))))
+    return bound
+
+
+def _lanczos_top(matrix: Matrix) -> float:
+    """The largest Ritz value of A A'."""
+    vector = np.random.default_rng(0).standard_normal(matrix.m)
+    vector /= norm(vector)
+    previous, beta = np.zeros(matrix.m), 0.0
+    diagonal, beside = [], []
+    for _ in range(LANCZOS_STEPS):
+        product = matrix.dot(matrix.tdot(vector))
+        diagonal.append(float(vector @ product))
+        product = product - diagonal[-1] * vector - beta * previous
+        beta = norm(product)
+        beside.append(beta)
+        if beta <= EPS * max(diagonal):
+            break
+        previous, vector = vector, product / beta
+    if len(diagonal) == 1:
+        return diagonal[0]
+    return float(eigvalsh_tridiagonal(np.array(diagonal), np.array(beside[:-1]))[-1])

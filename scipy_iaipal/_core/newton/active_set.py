@@ -1,0 +1,90 @@
+"""Solves a subproblem exactly, from a guess of its active set.
+
+Block pivoting changes every wrong guess at once, and usually ends in a step or two. When it stops
+gaining, a dual active-set method takes over; it is monotone, so it cannot cycle.
+"""
+
+import numpy as np
+
+from ..arrays import Array, largest
+from .subproblem import Step, Subproblem
+
+TOLERANCE = 1e-12  # violations and wrong signs of this relative size are rounding
+PATIENCE = 2  # block pivots that may fail to lower the number of wrong guesses
+
+
+def solve_on_face(sub: Subproblem, side: Array, refine: bool) -> tuple[Array, Array]:
+    """Minimise with the guessed limits held.
+
+    Returns the values (d, J d) and the multipliers of the variables and rows, stacked alike.
+    """
+    n, J, model = len(sub.g), sub.J, sub.model
+    held = side != 0
+    free, rows = (~held[:n]).nonzero()[0], held[n:].nonzero()[0]
+    target = np.where(side > 0, sub.high, sub.low)
+    d, q = np.where(held[:n], target[:n], 0.0), np.zeros(J.m)
+    goal, soft = target[n:][rows], 1 / sub.c[rows]
+    solve = model.factor(J, free, rows, soft)
+    if d.any():
+        d[free], q[rows] = solve(-(sub.g + model.dot(d))[free], goal - J.dot(d)[rows])
+    else:
+        d[free], q[rows] = solve(-sub.g[free], goal)
+    Jd, pull = J.dot(d), -(sub.g + model.dot(d) + J.tdot(q))
+    if refine:
+        more_d, more_q = solve(pull[free], goal + soft * q[rows] - Jd[rows])
+        d[free] += more_d
+        q[rows] += more_q
+        Jd, pull = J.dot(d), -(sub.g + model.dot(d) + J.tdot(q))
+    return np.concatenate((d, Jd)), np.concatenate((pull, q))
+
+
+def active_set(sub: Subproblem, side: Array, limit: int, refine: bool = False) -> Step | None:
+    """The solution, or None if `limit` linear systems do not find it."""
+    n = len(sub.g)
+    movable = sub.low < sub.high
+    side = np.where(movable, side * np.isfinite(np.where(side > 0, sub.high, sub.low)), 1)
+    dual_slack = TOLERANCE * largest(sub.g)
+    fewest, patience, best_side = len(side) + 1, PATIENCE, side
+    dual: Array | None = None  # multipliers of the right signs, once pivoting is monotone
+    for _ in range(limit):
+        sub.work.count_inner()
+        value, force = solve_on_face(sub, side, refine)
+        wrong = (side * force < -dual_slack) & movable
+        excess = np.maximum(value - sub.high, sub.low - value)
+        outside = (excess > TOLERANCE * largest(value[:n])) & (side == 0)
+        wrongs, outsides = np.count_nonzero(wrong), np.count_nonzero(outside)
+        if not wrongs + outsides:
+            return Step(sub.box(value[:n]), force[n:], side)
+        if dual is None:
+            if wrongs + outsides < fewest:
+                fewest, patience, best_side = wrongs + outsides, PATIENCE, side
+            elif (patience := patience - 1) < 0:
+                side, dual = best_side.copy(), np.zeros(len(side))
+                continue
+            side = np.where(wrong, 0, side)
+        elif wrongs:
+            _drop_first(side, dual, force, wrong)
+            continue
+        else:
+            dual = force
+        if outsides:
+            _add_worst(side, outside, excess, value > sub.high, n - np.count_nonzero(side))
+    return None
+
+
+def _drop_first(side: Array, dual: Array, force: Array, wrong: Array) -> None:
+    """Move the multipliers towards `force` until one reaches zero, and release its limit."""
+    index = wrong.nonzero()[0]
+    held = np.maximum(side[index] * dual[index], 0.0)
+    reach = held / (held - side[index] * force[index])
+    dual += reach.min() * (force - dual)
+    first = index[reach <= reach.min()]
+    side[first], dual[first] = 0, 0.0
+
+
+def _add_worst(side: Array, outside: Array, excess: Array, above: Array, room: int) -> None:
+    """Hold the most violated limits: at least one, and no more than the face has room for."""
+    index = outside.nonzero()[0]
+    if len(index) > max(room, 1):
+        index = index[np.argsort(-excess[index])[: max(room, 1)]]
+    side[index] = np.where(above[index], 1, -1)

@@ -1,0 +1,71 @@
+"""The subproblem of one iteration, in scaled variables:
+
+    minimise  g'd + d'Bd/2 + sum_i c_i/2 dist(J_i d, [low_i, high_i])^2  over a box
+
+The multipliers p are folded into the rows' limits, which are shifted by -p/c. At the solution,
+q = c (J d - its projection on the limits) is the classical multiplier update.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ..arrays import Array, clip
+from ..matrix import Matrix
+from ..work import Work
+from .systems import Solve
+
+
+class Step(NamedTuple):
+    """A solution or a guess. `side` is -1, 0 or 1 for each variable, then each row."""
+
+    d: Array
+    q: Array
+    side: Array
+
+
+class Model(Protocol):
+    """The matrix B."""
+
+    def dot(self, s: Array) -> Array:
+        """B s."""
+
+    def factor(
+        self, J: Matrix, free: Array, rows: Array, soft: Array, extra: Array | None = None
+    ) -> Solve:
+        """Factor the system of `systems`, with the diagonal `extra` added to B_FF."""
+
+    def typical(self) -> float:
+        """A typical eigenvalue."""
+
+
+@dataclass(slots=True)
+class Subproblem:
+    """The data. `low` and `high` hold the limits of the variables, then of the rows."""
+
+    g: Array
+    model: Model
+    J: Matrix
+    low: Array
+    high: Array
+    c: Array
+    work: Work
+
+    def box(self, d: Array) -> Array:
+        """The nearest point of the box."""
+        return clip(d, self.low[: len(d)], self.high[: len(d)])
+
+    def multipliers(self, Jd: Array) -> Array:
+        """The gradient of the penalty."""
+        n = len(self.g)
+        return np.asarray(self.c * (Jd - clip(Jd, self.low[n:], self.high[n:])))
+
+    def penalty(self, Jd: Array) -> float:
+        """The last term of the objective."""
+        q = self.multipliers(Jd)
+        return float(q.dot(q / self.c)) / 2
+
+    def value(self, d: Array) -> float:
+        """The objective."""
+        return float(d.dot(self.g + self.model.dot(d) / 2)) + self.penalty(self.J.dot(d))

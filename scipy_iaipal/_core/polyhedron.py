@@ -1,0 +1,77 @@
+"""The terms h that Newton steps can handle: a box, an l1 norm and simplices."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .arrays import Array, clip
+
+
+@dataclass(frozen=True, slots=True)
+class Polyhedron:
+    """h(x) = weights . |x| on lower <= x <= upper, where some groups of x have fixed sums."""
+
+    lower: Array
+    upper: Array
+    weights: Array | None = None
+    sums: tuple[tuple[Array, float], ...] = ()  # (indices, total); their lower bounds are finite
+
+    def value(self, x: Array) -> float:
+        """h at a point of its domain."""
+        return 0.0 if self.weights is None else float(self.weights.dot(abs(x)))
+
+    def prox(self, x: Array, step: float) -> Array:
+        """The proximal point."""
+        if self.weights is not None:
+            x = shrink(x, step * self.weights)
+        y = clip(x, self.lower, self.upper)
+        for group, total in self.sums:
+            y[group] = project_on_sum(x[group], self.lower[group], self.upper[group], total)
+        return y
+
+    def nearest_subgradient(self, x: Array, target: Array) -> Array:
+        """The element of the separable part's subdifferential at x that is nearest `target`."""
+        if self.weights is None:
+            outward = ((x <= self.lower) & (target < 0)) | ((x >= self.upper) & (target > 0))
+            return np.where(outward, target, 0.0)
+        least = np.where(x <= self.lower, -np.inf, np.where(x > 0, self.weights, -self.weights))
+        most = np.where(x >= self.upper, np.inf, np.where(x < 0, -self.weights, self.weights))
+        return clip(target, least, most)
+
+    def restore_sums(self, x: Array) -> None:
+        """Make the sums exact in place, moving no variable off a bound unless it must."""
+        for group, total in self.sums:
+            inside = group[(x[group] > self.lower[group]) & (x[group] < self.upper[group])]
+            rest = total - (x[group].sum() - x[inside].sum())
+            if self.lower[inside].sum() < rest < self.upper[inside].sum():
+                x[inside] = project_on_sum(x[inside], self.lower[inside], self.upper[inside], rest)
+            elif x[group].sum() != total:
+                x[group] = project_on_sum(x[group], self.lower[group], self.upper[group], total)
+
+
+def shrink(x: Array, amount: Array | float) -> Array:
+    """Soft thresholding: the prox of `amount` times the l1 norm."""
+    return np.asarray(x - clip(x, -amount, amount))
+
+
+def project_on_simplex(x: Array, total: float) -> Array:
+    """The nearest point with y >= 0 and sum(y) = total."""
+    x = x - x.max()  # the answer ignores a shift, and a large one would swamp `total`
+    ordered = np.sort(x)[::-1]
+    shifts = (np.cumsum(ordered) - total) / np.arange(1, len(x) + 1)
+    return np.asarray(np.maximum(x - shifts[np.flatnonzero(ordered >= shifts)[-1]], 0.0))
+
+
+def project_on_sum(x: Array, lower: Array, upper: Array, total: float) -> Array:
+    """The nearest point with lower <= y <= upper and sum(y) = total."""
+    y = lower + project_on_simplex(x - lower, max(total - lower.sum(), 0.0))
+    capped = np.zeros(len(x), bool)
+    # Capping a variable only raises the others, so one that is over its cap stays capped.
+    while (over := y > upper).any():
+        capped |= over
+        y[capped] = upper[capped]
+        rest = ~capped
+        if rest.any():
+            spare = max(total - upper[capped].sum() - lower[rest].sum(), 0.0)
+            y[rest] = lower[rest] + project_on_simplex(x[rest] - lower[rest], spare)
+    return np.asarray(y)

@@ -1,0 +1,73 @@
+"""Why a run ended, and what to do about it."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """The `status` of a result. Only `SUCCESS` comes with ``success=True``."""
+
+    __module__ = "scipy_iaipal"  # pickles name the public path
+
+    SUCCESS = 0
+    MAXITER = 1
+    MAXFEV = 2
+    MAXTIME = 3
+    INFEASIBLE = 4
+    LOCALLY_INFEASIBLE = 5
+    UNBOUNDED = 6
+    NOT_FINITE = 7
+    STALLED = 8
+    WRONG_CURVATURE = 9
+    PENALTY_TOO_SMALL = 10
+    WRONG_GRADIENT = 11
+    NOT_AFFINE = 12
+    CALLBACK = 99
+
+
+MESSAGES = {
+    Status.SUCCESS: "Found a certified stationary point.",
+    Status.MAXITER: "The iteration limit was reached. Raise `maxiter`, or loosen `tol`.",
+    Status.MAXFEV: "The evaluation limit was reached. Raise `maxfev`, or loosen `tol`.",
+    Status.MAXTIME: "The time limit was reached. Raise `maxtime`, or loosen `tol`.",
+    Status.INFEASIBLE: (
+        "The constraints are infeasible, as `result.farkas` proves. Relax one of them."
+    ),
+    Status.LOCALLY_INFEASIBLE: (
+        "The constraints are locally infeasible: no small step from x lowers their violation. "
+        "A feasible point may exist elsewhere, so try another `x0`, or relax a constraint."
+    ),
+    Status.UNBOUNDED: (
+        "The problem looks unbounded: the objective keeps falling along feasible points. "
+        "Check its sign, or add the missing bounds or constraints."
+    ),
+    Status.NOT_FINITE: (
+        "The objective, a constraint or a derivative is not finite. Start where they are "
+        "defined, and add `bounds` that keep x there."
+    ),
+    Status.STALLED: (
+        "Progress stalled short of the tolerance. Pass `check_gradient=True` to test `jac`; "
+        "if it is right, the functions may be noisy or not smooth, so loosen `tol`."
+    ),
+    Status.WRONG_CURVATURE: (
+        "The gradients contradict `curvature`. Raise it, or use the default variant, "
+        "which needs none."
+    ),
+    Status.PENALTY_TOO_SMALL: (
+        "S-IAIPAL declared the penalty small. Raise `penalty`, or drop `fixed_penalty`."
+    ),
+    Status.WRONG_GRADIENT: "`jac` disagrees with finite differences at x0. Correct it.",
+    Status.NOT_AFFINE: (
+        "A constraint that looked affine near x0 is not affine at x. Use the default variant "
+        "of `iaipal`, which takes nonlinear constraints."
+    ),
+    Status.CALLBACK: "`callback` raised `StopIteration`.",
+}
+
+
+class Stop(Exception):
+    """Ends a run from any depth. The driver catches it and returns the best point."""
+
+    def __init__(self, status: Status, detail: str = "") -> None:
+        super().__init__(status, detail)
+        self.status = status
+        self.detail = detail

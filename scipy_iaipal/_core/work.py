@@ -1,0 +1,66 @@
+"""Counts the work of one run and enforces its budgets."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from time import perf_counter
+
+from .status import Status, Stop
+
+DEFAULT_MAXITER = 10_000
+# `maxiter` also caps inner iterations, so that no subproblem can run for ever.
+INNER_ALLOWANCE = 100_000
+INNER_PER_ITERATION = 100
+HEARTBEAT_SECONDS = 2.0
+
+
+@dataclass(slots=True)
+class Work:
+    """Counters and limits. Each `count_*` method raises `Stop` rather than overspend."""
+
+    maxiter: float = DEFAULT_MAXITER
+    maxfev: float = math.inf  # caps gradients too, since ACG calls nothing else
+    maxtime: float = math.inf
+    heartbeat: Callable[[], None] | None = None  # called when a subproblem has long been silent
+    nit: int = 0
+    nfev: int = 0
+    njev: int = 0
+    nhev: int = 0
+    ninner: int = 0
+    nprox: int = 0
+    started: float = field(default_factory=perf_counter)
+    heard: float = 0.0  # seconds at the last sign of life
+
+    def seconds(self) -> float:
+        """Time since the run began."""
+        return perf_counter() - self.started
+
+    def check_time(self) -> None:
+        """Stop at the time limit, once the starting point has its gradient."""
+        now = perf_counter() - self.started
+        if now > self.maxtime and self.njev:
+            raise Stop(Status.MAXTIME)
+        if self.heartbeat is not None and now - self.heard > HEARTBEAT_SECONDS:
+            self.heard = now
+            self.heartbeat()
+
+    def count_values(self, count: int = 1) -> None:
+        """Account for calls to f that are about to be made."""
+        if self.nfev + count > self.maxfev:
+            raise Stop(Status.MAXFEV)
+        self.check_time()
+        self.nfev += count
+
+    def count_gradient(self) -> None:
+        """Account for a gradient that is about to be computed."""
+        if self.njev >= self.maxfev:
+            raise Stop(Status.MAXFEV)
+        self.check_time()
+        self.njev += 1
+
+    def count_inner(self) -> None:
+        """Account for one inner iteration."""
+        if self.ninner >= INNER_ALLOWANCE + INNER_PER_ITERATION * self.maxiter:
+            raise Stop(Status.MAXITER)
+        self.check_time()
+        self.ninner += 1

@@ -1,0 +1,22 @@
+"""Convex terms h for the `prox` option.
+
+A term has ``h(x)`` for its value and ``h.prox(x, step)`` for the minimiser of
+``step * h(y) + |y - x|^2 / 2``. Any object of that shape works, PyProximal's operators included.
+A matrix variable is flattened in C order.
+"""
+
+from ._blocks import Blocks
+from ._matrix import NuclearBall, Spectraplex
+from ._vector import L1, Ball, Box, GroupL2, L1Ball, Simplex
+
+__all__ = [
+    "L1",
+    "Ball",
+    "Blocks",
+    "Box",
+    "GroupL2",
+    "L1Ball",
+    "NuclearBall",
+    "Simplex",
+    "Spectraplex",
+]

@@ -1,0 +1,60 @@
+"""Different terms on different slices of x."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from .._checks import index_array
+from .._core.arrays import Array
+from ._term import Term, as_term
+
+
+class Blocks(Term):
+    """A sum of terms on disjoint parts of x. A variable in no block is free.
+
+    Parameters
+    ----------
+    blocks
+        Pairs ``(where, term)``, where `where` is a slice or a list of indices.
+
+    Examples
+    --------
+    >>> from scipy_iaipal.prox import L1, Blocks, Simplex
+    >>> h = Blocks([(slice(0, 3), Simplex()), (slice(3, None), L1(0.1))])
+    """
+
+    def __init__(self, blocks: Iterable[tuple[Any, Any]]) -> None:
+        self.blocks = list(blocks)
+        if not all(isinstance(block, tuple | list) and len(block) == 2 for block in self.blocks):
+            raise TypeError("`blocks` must hold pairs (slice or indices, term)")
+        self._terms = [as_term(term, "each term in `blocks`") for _, term in self.blocks]
+        self._resolved: dict[int, list[tuple[Array, Term]]] = {}
+
+    def _parts(self, n: int) -> list[tuple[Array, Term]]:
+        if n not in self._resolved:
+            parts, uses = [], np.zeros(n, int)
+            for (where, _), term in zip(self.blocks, self._terms, strict=True):
+                index = index_array(where, "`prox`: a block", n)
+                np.add.at(uses, index, 1)
+                term._check_size(len(index))
+                parts += [(index[inner], part) for inner, part in term._parts(len(index))]
+            if uses.max() > 1:
+                raise ValueError(f"`prox`: blocks overlap at variable {uses.argmax()}")
+            self._resolved[n] = parts
+        return self._resolved[n]
+
+    def _check_size(self, n: int) -> None:
+        self._parts(n)
+
+    def _contains(self, x: Array) -> bool:
+        return all(term._contains(x[index]) for index, term in self._parts(len(x)))
+
+    def _value(self, x: Array) -> float:
+        return float(sum(term._value(x[index]) for index, term in self._parts(len(x))))
+
+    def _prox(self, x: Array, step: float) -> Array:
+        y = x.copy()
+        for index, term in self._parts(len(x)):
+            y[index] = term._prox(x[index], step)
+        return y

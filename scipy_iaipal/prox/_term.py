@@ -1,0 +1,110 @@
+"""What all terms share, and how the solver reads a term that is not ours."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._checks import number, real_array, vector
+from .._core.arrays import Array
+from .._core.polyhedron import Polyhedron
+
+SLACK = 1e-9  # relative distance from a set that its indicator puts down to rounding
+
+
+class Term(ABC):
+    """A closed convex function with a cheap prox."""
+
+    def __call__(self, x: ArrayLike) -> float:
+        """The value at x: infinite outside the domain."""
+        point = self._point(x)
+        return self._value(point) if self._contains(point) else math.inf
+
+    def prox(self, x: ArrayLike, step: float = 1.0) -> Array:
+        """The minimiser of ``step * h(y) + |y - x|^2 / 2``, in the shape of x."""
+        step = number(step, "step", at_least=0)
+        return self._prox(self._point(x), step).reshape(np.shape(x))
+
+    def __repr__(self) -> str:
+        shown = {k: v for k, v in vars(self).items() if not k.startswith("_")}
+        listed = {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in shown.items()}
+        return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in listed.items())})"
+
+    def _point(self, x: ArrayLike) -> Array:
+        point = real_array(x, "x").ravel()
+        self._check_size(len(point))
+        return point
+
+    @abstractmethod
+    def _prox(self, x: Array, step: float) -> Array:
+        """The prox of a checked vector, as a new array."""
+
+    def _check_size(self, n: int) -> None:  # noqa: B027
+        """Raise `ValueError` unless the term fits n variables."""
+
+    def _contains(self, x: Array) -> bool:
+        return True
+
+    def _value(self, x: Array) -> float:
+        """The value at a point of the domain."""
+        return 0.0
+
+    def _nonnegative(self, x: Array) -> bool:
+        """Whether the term is known never to be negative; x is any point to try it on."""
+        return True
+
+    def _polyhedron(self, n: int) -> Polyhedron | None:
+        """The term as a box, an l1 norm and fixed sums, if it is that."""
+        return None
+
+    def _normals(self, n: int) -> tuple[Array, ...]:
+        """Index groups whose sum is the same all over the domain."""
+        return ()
+
+    def _parts(self, n: int) -> list[tuple[Array, "Term"]]:
+        """The term as a sum over disjoint sets of variables."""
+        return [(np.arange(n), self)]
+
+
+class Foreign(Term):
+    """A user's term, with its output checked. A bool value marks an indicator."""
+
+    def __init__(self, term: Any) -> None:
+        self.term = term
+
+    def _nonnegative(self, x: Array) -> bool:
+        return bool(np.asarray(self.term(x)).dtype == bool)
+
+    def _prox(self, x: Array, step: float) -> Array:
+        return vector(self.term.prox(x.copy(), step), "the output of `prox.prox`", len(x))
+
+    def _raw(self, x: Array) -> float:
+        value = self.term(x.copy())
+        if np.asarray(value).dtype == bool:
+            return 0.0 if np.all(value) else math.inf
+        return float(vector(value, "the value of `prox`", 1)[0])
+
+    def _contains(self, x: Array) -> bool:
+        return math.isfinite(self._raw(x))
+
+    def _value(self, x: Array) -> float:
+        value = self._raw(x)
+        return 0.0 if value == math.inf else value  # a projection can miss its set by rounding
+
+
+def as_term(term: Any, name: str) -> Term:
+    """Check a user's term. A subclass of ours that changes the public methods is foreign."""
+    kind = type(term)
+    if isinstance(term, Term) and kind.prox is Term.prox and kind.__call__ is Term.__call__:
+        return term
+    if isinstance(term, type) or not (callable(term) and callable(getattr(term, "prox", None))):
+        raise TypeError(f"{name} must be an object h with h(x) and h.prox(x, step), got {term!r}")
+    return Foreign(term)
+
+
+def check_length(values: Array, name: str, n: int) -> None:
+    """A parameter is a scalar or has one entry for each variable."""
+    if values.size not in (1, n):
+        raise ValueError(f"`prox`: {name} has {values.size} entries, but x has {n}")

@@ -1,0 +1,161 @@
+"""Terms on a vector."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._checks import finite_array, index_array, limits, number
+from .._core.arrays import TINY, Array, clip, norm
+from .._core.polyhedron import Polyhedron, project_on_simplex, shrink
+from ._term import SLACK, Term, check_length
+
+
+def _weights(weight: ArrayLike) -> Array:
+    weights = finite_array(weight, "`weight`").ravel()
+    if (weights < 0).any():
+        raise ValueError("`weight` must not be negative")
+    return weights
+
+
+class _Boxed(Term):
+    """A term whose domain is a box."""
+
+    def __init__(self, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> None:
+        self.lower, self.upper = limits(lower, upper, "`lower` and `upper`", max(np.size(lower), np.size(upper)))
+
+    def _check_size(self, n: int) -> None:
+        check_length(self.lower, "the box", n)
+
+    def _contains(self, x: Array) -> bool:
+        return bool(((x >= self.lower) & (x <= self.upper)).all())
+
+    def _prox(self, x: Array, step: float) -> Array:
+        return clip(x, self.lower, self.upper)
+
+    def _polyhedron(self, n: int) -> Polyhedron:
+        return Polyhedron(self.lower + np.zeros(n), self.upper + np.zeros(n))
+
+
+class Box(_Boxed):
+    """The indicator of ``lower <= x <= upper``; each limit is a scalar or a vector."""
+
+
+class L1(_Boxed):
+    """``sum(weight * abs(x))``, optionally on a box; each parameter is a scalar or a vector."""
+
+    def __init__(
+        self, weight: ArrayLike = 1.0, *, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf
+    ) -> None:
+        self.weight = _weights(weight)
+        super().__init__(lower, upper)
+
+    def _check_size(self, n: int) -> None:
+        super()._check_size(n)
+        check_length(self.weight, "L1's weight", n)
+
+    def _value(self, x: Array) -> float:
+        return float((self.weight * abs(x)).sum())
+
+    def _prox(self, x: Array, step: float) -> Array:
+        return super()._prox(shrink(x, step * self.weight), step)
+
+    def _polyhedron(self, n: int) -> Polyhedron:
+        return replace(super()._polyhedron(n), weights=self.weight + np.zeros(n))
+
+
+class Simplex(Term):
+    """The indicator of ``x >= 0, sum(x) = total``."""
+
+    def __init__(self, total: float = 1.0) -> None:
+        self.total = number(total, "total", above=0)
+
+    def _contains(self, x: Array) -> bool:
+        return bool(max(-x.min(), abs(x.sum() - self.total)) <= SLACK * self.total)
+
+    def _prox(self, x: Array, step: float) -> Array:
+        return project_on_simplex(x, self.total)
+
+    def _polyhedron(self, n: int) -> Polyhedron:
+        return Polyhedron(np.zeros(n), np.full(n, np.inf), None, ((np.arange(n), self.total),))
+
+    def _normals(self, n: int) -> tuple[Array, ...]:
+        return (np.arange(n),)
+
+
+class Ball(Term):
+    """The indicator of ``norm(x - center) <= radius``."""
+
+    def __init__(self, radius: float = 1.0, center: ArrayLike = 0.0) -> None:
+        self.radius = number(radius, "radius", at_least=0)
+        self.center = finite_array(center, "`center`").ravel()
+
+    def _check_size(self, n: int) -> None:
+        check_length(self.center, "Ball's center", n)
+
+    def _contains(self, x: Array) -> bool:
+        return norm(x - self.center) <= self.radius + SLACK * (self.radius + norm(self.center))
+
+    def _prox(self, x: Array, step: float) -> Array:
+        offset = x - self.center
+        distance = norm(offset)
+        if distance <= self.radius:
+            return x.copy()
+        return np.asarray(self.center + offset * (self.radius / distance))
+
+
+class L1Ball(Term):
+    """The indicator of ``sum(abs(x)) <= radius``."""
+
+    def __init__(self, radius: float = 1.0) -> None:
+        self.radius = number(radius, "radius", at_least=0)
+
+    def _contains(self, x: Array) -> bool:
+        return bool(abs(x).sum() <= self.radius * (1 + SLACK))
+
+    def _prox(self, x: Array, step: float) -> Array:
+        if abs(x).sum() <= self.radius:
+            return x.copy()
+        return np.asarray(np.sign(x) * project_on_simplex(abs(x), self.radius))
+
+
+class GroupL2(Term):
+    """The sum over disjoint groups of ``weight * norm(x[group])``.
+
+    Parameters
+    ----------
+    groups
+        Each group as a list of indices, a range or a slice with an end.
+        A variable in no group is not penalised.
+    weight
+        A scalar, or one weight for each group.
+    """
+
+    def __init__(self, groups: Iterable[ArrayLike | slice], weight: ArrayLike = 1.0) -> None:
+        members = [index_array(group, "`groups`") for group in groups]
+        self.groups = [group.tolist() for group in members]
+        self.weight = _weights(weight)
+        if not members or self.weight.size not in (1, len(members)):
+            raise ValueError("`groups` must not be empty, and `weight` must match its length")
+        self._members = np.concatenate(members)
+        self._owners = np.repeat(np.arange(len(members)), [len(group) for group in members])
+        if len(np.unique(self._members)) < len(self._members):
+            raise ValueError("`groups` must not overlap")
+
+    def _check_size(self, n: int) -> None:
+        if self._members.max() >= n:
+            raise ValueError(f"`prox`: GroupL2 has the index {self._members.max()}, but x has {n}")
+
+    def _norms(self, x: Array) -> Array:
+        return np.asarray(np.sqrt(np.bincount(self._owners, x[self._members] ** 2)))
+
+    def _value(self, x: Array) -> float:
+        return float((self.weight * self._norms(x)).sum())
+
+    def _prox(self, x: Array, step: float) -> Array:
+        norms = self._norms(x)
+        kept = np.maximum(norms - step * self.weight, 0.0) / (norms + TINY)
+        y = x.copy()
+        y[self._members] *= kept[self._owners]
+        return y

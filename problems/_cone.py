@@ -17,6 +17,7 @@ from ._problem import Array
 
 DENSE_ENTRIES = 400_000  # larger problems take interior-point steps on sparse matrices
 STEPS = 80
+GOOD_ENOUGH = 1e-7  # an error that no other attempt need improve on
 
 
 def nearest_in_cone(J: Any, g: Array, prices: Array) -> Array:
@@ -26,22 +27,41 @@ def nearest_in_cone(J: Any, g: Array, prices: Array) -> Array:
     if not (item < m).any():
         return np.zeros(m)
     sign, price = 2.0 * side - 1, prices[side, item]
-    priced = np.flatnonzero(price > 1e-14)
-    if (n + len(priced)) * len(item) <= DENSE_ENTRIES:
-        normals = sp.csr_array(sp.vstack([J, sp.identity(n)]))[item].toarray().T * sign
-        costs = np.zeros((len(priced), len(item)))
-        costs[np.arange(len(priced)), priced] = price[priced]
-        system, target = np.vstack([normals, costs]), np.r_[-g, np.zeros(len(priced))]
-        try:
-            weights = nnls(system, target, maxiter=30 * len(item))[0]
-        except (RuntimeError, np.linalg.LinAlgError):
-            pass
-        else:
-            # Trust it only if it is optimal: dependent columns can mislead it.
-            slopes = (system @ weights - target) @ system
-            if slopes.min() > -1e-10 and abs(slopes) @ weights < 1e-10:
-                return np.bincount(item, sign * weights, m + n)[:m]
-    return _interior_point(J, g, item, sign, price)
+    best, best_v = np.inf, np.zeros(m)
+    for attempt in (_nnls, _balanced_nnls, _interior_point):
+        if (v := attempt(J, g, item, sign, price)) is None:
+            continue
+        r = g + J.T @ v
+        on_rows = np.where(v == 0, 0, np.where(v < 0, prices[0, :m], prices[1, :m])) * v
+        shares = 1 - 1 / (1 + np.where(r > 0, prices[0, m:], prices[1, m:]) ** 2)
+        if (error := float(on_rows @ on_rows + shares @ r**2)) < best:
+            best, best_v = error, v
+        if best < GOOD_ENOUGH**2:
+            break
+    return best_v
+
+
+def _nnls(J: Any, g: Array, item: Array, sign: Array, price: Array, units: Any = 1.0) -> Array | None:
+    """Nonnegative least squares for the weights of the allowed signs, if the system is small."""
+    (m, n), priced = J.shape, np.flatnonzero(price > 1e-14)
+    if (n + len(priced)) * len(item) > DENSE_ENTRIES:
+        return None
+    normals = sp.csr_array(sp.vstack([J, sp.identity(n)]))[item].toarray() * units
+    costs = np.zeros((len(priced), len(item)))
+    costs[np.arange(len(priced)), priced] = price[priced]
+    system = np.vstack([normals.T * sign, costs])
+    lengths = np.linalg.norm(system, axis=0) + 1e-300
+    try:
+        weights = nnls(system / lengths, np.r_[-g * units, 0 * priced], maxiter=30 * len(item))[0]
+    except (RuntimeError, np.linalg.LinAlgError):
+        return None
+    return np.bincount(item, sign * weights / lengths, m + n)[:m]
+
+
+def _balanced_nnls(J: Any, g: Array, item: Array, sign: Array, price: Array) -> Array | None:
+    """The same with columns of J of like size, which badly scaled variables need."""
+    sizes = abs(J).T @ np.ones(J.shape[0])
+    return _nnls(J, g, item, sign, price, 1 / np.where(sizes > 0, sizes, 1.0))
 
 
 def _interior_point(J: Any, g: Array, item: Array, sign: Array, price: Array) -> Array:

@@ -34,8 +34,7 @@ class Problem:
     nonlinear
         `NonlinearConstraint` objects; only loaded problems have any.
     curvature
-        (m_f, L_f): on the domain of h, the Hessian's eigenvalues lie in [-m_f, L_f]. None if
-        unknown.
+        (m_f, L_f): the Hessian's eigenvalues lie in [-m_f, L_f] everywhere. None if unknown.
     curvature_exact
         Whether both ends are attained. If not, they are bounds.
     slater

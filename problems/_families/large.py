@@ -19,7 +19,10 @@ from .registry import at_least, family, stream
 
 @dataclass(frozen=True)
 class _ConcaveCosts:
-    """sum(linear x + square x^2 / 2 + concave log(1 + x)) + |F x|^2 / 2, for x >= 0."""
+    """sum(linear x + square x^2 / 2 + concave log(1 + x)) + |F x|^2 / 2.
+
+    Below zero the logarithm goes on as its parabola, so the curvature bounds hold everywhere.
+    """
 
     linear: Array
     square: Array
@@ -27,15 +30,21 @@ class _ConcaveCosts:
     F: Array
 
     def fun(self, x: Array) -> float:
-        separable = x @ (self.linear + self.square * x / 2) + self.concave @ np.log1p(x)
+        if x.min() >= 0:
+            logs = np.log1p(x)
+        else:
+            logs = np.where(x < 0, x - x * x / 2, np.log1p(abs(x)))
+        separable = x @ (self.linear + self.square * x / 2) + self.concave @ logs
         return float(separable + np.sum((self.F @ x) ** 2) / 2)
 
     def jac(self, x: Array) -> Array:
-        separable = self.linear + self.square * x + self.concave / (1 + x)
+        slopes = 1 / (1 + x) if x.min() >= 0 else np.where(x < 0, 1 - x, 1 / (1 + abs(x)))
+        separable = self.linear + self.square * x + self.concave * slopes
         return np.asarray(separable + (self.F @ x) @ self.F)
 
     def hessp(self, x: Array, p: Array) -> Array:
-        return np.asarray((self.square - self.concave / (1 + x) ** 2) * p + (self.F @ p) @ self.F)
+        bends = self.square - self.concave / (1 + np.maximum(x, 0)) ** 2
+        return np.asarray(bends * p + (self.F @ p) @ self.F)
 
     def curvature(self) -> tuple[float, float]:
         factors = float(np.linalg.eigvalsh(self.F @ self.F.T).max(initial=0))

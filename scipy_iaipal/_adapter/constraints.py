@@ -10,7 +10,7 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from .._checks import limits, matrix, vector
-from .._core.arrays import Array
+from .._core.arrays import Array, clip, norm
 from .._core.matrix import Matrix, stack
 from .._core.work import Work
 from .function_rows import FunctionRows
@@ -151,6 +151,14 @@ class Rows:
         for block, part in zip(self.blocks, parts, strict=True):
             values[self.places[block.name]] = part
         return values
+
+    def true_violation(self, x: Array) -> float:
+        """The violation's 2-norm, by the user's own functions wherever there are any."""
+        excess = [np.zeros(0)]
+        for block in self.blocks:
+            rows = block.function.values(x) if block.function else self.A.dot(x)[self.places[block.name]]
+            excess.append(rows - clip(rows, block.lower, block.upper))
+        return norm(np.concatenate(excess))
 
     def values(self, x: Array) -> Array:
         """The nonlinear rows."""

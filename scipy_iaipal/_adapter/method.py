@@ -4,14 +4,84 @@ from functools import partial
 
 from .._core.certificate import Iterate, Judge
 from .._core.driver import Iterates, Method
+from .._core.gradient.method import proximal_gradient
 from .._core.newton.method import newton
+from .._core.paper.iaipal import Settings, paper_variant
 from .._core.problem import Problem
-from .options import IAIPAL, Options
-from .solver import Solver
+from .options import IAIPAL, Options, warn
+from .solver import Solver, required_curvature
+
+DOC = """Find a certified stationary point of ``f(x) + h(x)`` under constraints.
+
+Pass it as ``scipy.optimize.minimize(fun, x0, method=iaipal, ...)``, or call it with the same
+arguments and the options as keywords. No option is needed.
+
+Options
+-------
+tol : float
+    Relative tolerance, 1e-7 by default.
+stationarity_tol, feasibility_tol : float
+    Absolute 2-norm tolerances; each replaces its relative test.
+prox : term
+    The convex term h: see `scipy_iaipal.prox`.
+maxiter, maxfev, maxtime : number
+    Budgets. A run that is stopped returns its best point.
+warm_start : OptimizeResult
+    An earlier result, whose multipliers, penalty and curvature are reused.
+finite_diff : {"2-point", "3-point", "cs"}
+    The scheme for derivatives that are not given.
+workers : int or map-like callable
+    Evaluates finite differences in parallel.
+check_gradient, disp : bool
+    Compare `jac` with differences first; show progress.
+variant : {"auto", "ipl", "ipl-a1", "ipl-a2"}
+    The fast default, or one of the paper's variants. Those need ``curvature=(m_f, L_f)`` and
+    take `sigma`, `nu`, `tau`, `alpha`, `penalty`, `restart` and `fixed_penalty`.
+
+Returns
+-------
+OptimizeResult
+    SciPy's usual fields, multipliers `v` as trust-constr gives them, and the certificate:
+    ``residual - jac - sum(A_i.T @ v_i)`` is a subgradient of h at x, bounds included.
+    `optimality` and `constr_violation` are the 2-norms of the two residuals.
+
+Examples
+--------
+>>> from scipy.optimize import LinearConstraint, minimize
+>>> from scipy_iaipal import iaipal
+>>> budget = LinearConstraint([[1, 1]], 1, 1)
+>>> minimize(lambda x: x @ x, [3, 0], method=iaipal, constraints=budget).x.round(6)
+array([0.5, 0.5])
+"""
+PAPER_ONLY = "sigma", "nu", "tau", "alpha", "penalty", "restart"
+
+
+def _default(problem: Problem, judge: Judge, start: Iterate) -> Iterates:
+    return (newton if problem.suits_newton else proximal_gradient)(problem, judge, start)
 
 
 def _choose(options: Options) -> Method:
-    return newton
+    if options.variant == "auto":
+        if options.fixed_penalty:
+            raise ValueError("`fixed_penalty` needs one of the paper's variants; set `variant`")
+        if unused := [name for name in PAPER_ONLY if name in options.given]:
+            warn(f"Only the paper's variants use these options: {', '.join(unused)}")
+        return _default
+    if options.warm_start is not None:
+        raise ValueError("`warm_start` needs the default `variant`: the paper's start from p = 0")
+    settings = Settings(
+        curvature=required_curvature(options, f"variant {options.variant!r}"),
+        adaptive=options.variant != "ipl",
+        always_update=options.variant == "ipl-a2",
+        sigma=options.sigma,
+        nu=options.nu,
+        tau=options.tau,
+        alpha=options.alpha,
+        penalty=options.penalty,
+        warm=options.restart == "warm",
+        fixed_penalty=options.fixed_penalty,
+    )
+    return partial(paper_variant, settings)
 
 
-iaipal = Solver("iaipal", "scipy_iaipal", "", IAIPAL, _choose, lambda o: o.variant == "auto")
+iaipal = Solver("iaipal", "scipy_iaipal", DOC, IAIPAL, _choose, general=_default)

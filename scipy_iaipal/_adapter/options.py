@@ -13,6 +13,7 @@ from scipy.optimize import OptimizeWarning
 
 from .._checks import integer, number, vector
 from .._core.certificate import DEFAULT_TOL
+from .._core.work import DEFAULT_MAXITER
 
 Check = Callable[[Any, str], Any]
 
@@ -82,7 +83,7 @@ COMMON: dict[str, Check] = {
     "disp": flag,
 }
 PAPER: dict[str, Check] = {
-    "sigma": partial(number, above=0, at_most=math.sqrt(0.5)),
+    "sigma": partial(number, above=0, at_most=math.sqrt(0.5) + 1e-15),
     "nu": positive,
     "tau": partial(number, above=1),
     "alpha": positive,
@@ -114,7 +115,7 @@ class Options:
     penalty: float | None = None
     restart: str = "warm"
     fixed_penalty: bool = False
-    maxiter: float | None = None
+    maxiter: float = DEFAULT_MAXITER
     maxfev: float = math.inf
     maxtime: float = math.inf
     warm_start: Any = None
@@ -122,14 +123,16 @@ class Options:
     workers: Any = 1
     check_gradient: bool = False
     disp: bool = False
+    given: frozenset[str] = frozenset()  # the names of those that the user set
 
 
 def parse(given: Mapping[str, Any], table: Mapping[str, Check]) -> Options:
     """Check the known options and warn of the rest. None stands for an option's default."""
     if unknown := [name for name in given if name not in table]:
         warn(f"Unknown solver options: {', '.join(unknown)}")
-    known = ((name, value) for name, value in given.items() if name in table and value is not None)
-    return Options(**{name: table[name](value, name) for name, value in known})
+    known = {name: value for name, value in given.items() if name in table and value is not None}
+    checked = {name: table[name](value, name) for name, value in known.items()}
+    return Options(**checked, given=frozenset(known))
 
 
 def warn(message: str) -> None:

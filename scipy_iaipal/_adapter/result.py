@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from .._core.arrays import Array, clip, finite, norm
+from .._core.arrays import Array, finite
 from .._core.driver import Outcome
 from .._core.problem import Problem
 from .._core.status import MESSAGES, Status
@@ -21,9 +21,8 @@ def build(
     best, work, n = outcome.best, problem.work, len(problem.x0)
     if best is None:
         x, fun, jac, residual = problem.x0, outcome.start_value, np.full(n, np.nan), np.full(n, np.nan)
-        values = problem.rows(x)
-        violation = norm(values - clip(values, problem.lower, problem.upper))
-        v, subgradient, optimality, penalty = np.zeros(len(values)), np.zeros(n), np.inf, 0.0
+        v, subgradient, optimality = np.zeros(len(rows.lower)), np.zeros(n), np.inf
+        violation, penalty = rows.true_violation(x), 0.0
     else:
         x, fun, jac, residual = best.point.x, best.fun, best.point.g, best.residual
         v, subgradient, optimality = best.v, best.subgradient, best.optimality
@@ -33,7 +32,7 @@ def build(
         multipliers.append(bound_multipliers(problem.h, *bounds, x, subgradient))
     farkas = None if outcome.farkas is None else rows.split(outcome.farkas)
     detail = outcome.detail if farkas is None else _conflict(rows, farkas)
-    curvature = None if best is None else best.curvature
+    curvature = None if best is None or best.curvature is None else best.curvature()
     history = np.array(outcome.history).reshape(-1, len(HISTORY)).T
     return OptimizeResult(
         x=x.copy(),

@@ -1,19 +1,18 @@
 """The path that every method shares: SciPy's arguments, a problem, the driver, a result."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
 from .._checks import finite_array
-from .._core.arrays import clip
+from .._core.arrays import Array, clip, norm
 from .._core.certificate import Tolerances
 from .._core.driver import Method, Outcome, drive
-from .._core.problem import Problem
+from .._core.problem import Nonsmooth, Problem
 from .._core.status import Status
-from .._core.work import DEFAULT_MAXITER, Work
+from .._core.work import Work
 from .calls import Escaped, mapper
 from .constraints import Block, Rows, parse_constraints
 from .differences import Differences
@@ -24,12 +23,14 @@ from .result import build
 from .terms import nonsmooth, parse_bounds
 from .warm_start import warm_start
 
+FINAL = Status.NOT_AFFINE, Status.CALLBACK, Status.MAXITER, Status.MAXFEV, Status.MAXTIME
+
 
 class Solver:
     """A method for `scipy.optimize.minimize`.
 
-    `choose` turns checked options into the core's method. Only the default variant of `iaipal`,
-    for which `general` is true of the options, takes nonlinear constraints.
+    `table` holds its options and `choose` turns them into one of the core's methods. Only the
+    method `general` takes nonlinear constraints.
     """
 
     def __init__(
@@ -39,12 +40,11 @@ class Solver:
         doc: str,
         table: Mapping[str, Check],
         choose: Callable[[Options], Method],
-        general: Callable[[Options], bool] = lambda options: False,
-        maxiter: int = DEFAULT_MAXITER,
+        general: Method | None = None,
     ) -> None:
         self.__name__ = self.__qualname__ = name
         self.__module__, self.__doc__ = module, doc
-        self._table, self._choose, self._general, self._maxiter = table, choose, general, maxiter
+        self._table, self._choose, self._general = table, choose, general
 
     def __repr__(self) -> str:
         return f"{self.__module__}.{self.__name__}"
@@ -75,78 +75,89 @@ class Solver:
         x = np.atleast_1d(finite_array(x0, "`x0`"))
         if x.ndim != 1 or not x.size:
             raise ValueError(f"`x0` must be a non-empty vector, but has shape {x.shape}")
-        maxiter = self._maxiter if checked.maxiter is None else checked.maxiter
-        work = Work(maxiter, checked.maxfev, checked.maxtime)
+        work = Work(checked.maxiter, checked.maxfev, checked.maxtime)
         progress = Progress(callback, checked.disp, work)
         box = parse_bounds(bounds, len(x))
-        h = nonsmooth(checked.prox, x, *box, work)
-        x = clip(x, h.lower, h.upper)
         try:
+            h = nonsmooth(checked.prox, x, *box, work)
+            x = clip(x, h.lower, h.upper)
             with mapper(checked.workers) as map_:
                 differences = Differences(checked.finite_diff, h.lower, h.upper, map_)
                 args = args if isinstance(args, tuple) else (args,)
                 f = Objective(fun, jac, hess, hessp, args, differences, work)
                 blocks = parse_constraints(constraints, x, differences, work)
                 with np.errstate(all="ignore"):
-                    rows = self._linearised(blocks, checked, len(x))
-                    problem = Problem(x, f, h, rows.A, None, rows.lower, rows.upper, differences, work)
-                    problem, rows, outcome = self._run(problem, rows, method, checked, progress, f, differences)
+                    run = _Run(f, h, blocks, checked, method is self._general)
+                    problem, rows, outcome = run.solve(method, x, progress)
                     result = build(problem, rows, None if bounds is None else box, outcome)
         except Escaped as escaped:
             raise escaped.args[0] from None
         progress.finish(result.message)
         return result
 
-    def _linearised(self, blocks: list[Block], options: Options, n: int) -> Rows:
-        """Replace each function that is affine by its matrix."""
+
+def required_curvature(options: Options, user: str) -> tuple[float, float]:
+    """The `curvature` option, for a method that cannot do without it."""
+    if options.curvature is None:
+        raise ValueError(f"{user} needs the option `curvature`, the pair (m_f, L_f)")
+    return options.curvature
+
+
+class _Run:
+    """Solves with affine functions as matrices, and again if one turns out not to be affine."""
+
+    def __init__(
+        self, f: Objective, h: Nonsmooth, blocks: list[Block], options: Options, general: bool
+    ) -> None:
+        self.f, self.h, self.blocks, self.options, self.general = f, h, blocks, options, general
         for block in blocks:
             if block.function is None:
                 continue
             if (affine := block.function.affine()) is not None:
                 block.A, block.offset = affine
-            elif not self._general(options):
+            elif not general:
                 raise ValueError(
                     f"{block.name} is nonlinear, but the paper's methods take only linear "
                     "constraints. Use `iaipal` with its default variant, 'auto'."
                 )
-        return Rows(blocks, n)
 
-    def _run(
-        self, problem: Problem, rows: Rows, method: Method, options: Options, progress: Progress,
-        f: Objective, differences: Differences,
-    ) -> tuple[Problem, Rows, Outcome]:
-        """Drive the method; again, if a function that was taken for affine turns out not to be."""
+    def solve(self, method: Method, x0: Array, progress: Progress) -> tuple[Problem, Rows, Outcome]:
+        options, history = self.options, []
         tolerances = Tolerances(options.tol, options.stationarity_tol, options.feasibility_tol)
-        history: list[tuple[float, ...]] = []
+        check = self.f.check_gradient if options.check_gradient else None
         while True:
-            differences.needed |= any(function.jac is None for function in rows.functions)
-            problem = replace(
-                problem,
-                A=rows.A,
-                curved=rows if rows.functions else None,
-                lower=rows.lower,
-                upper=rows.upper,
-                warm=warm_start(options.warm_start, rows),
-            )
-            if self._general(options) and problem.suits_newton and not options.check_gradient:
-                differences.start_rough()
-            check = f.check_gradient if options.check_gradient else None
+            problem, rows = self._problem(x0)
             outcome = drive(problem, method, tolerances, progress.observe, check)
-            outcome.history = history = history + outcome.history
-            if outcome.best is None:
+            history += outcome.history
+            outcome.history = history
+            if (best := outcome.best) is None or not (bent := self._bent(best.point.x)):
                 return problem, rows, outcome
-            x = outcome.best.point.x
-            bent = [
-                block
-                for block in rows.blocks
-                if block.function and block.A and not block.function.agrees(block.A, block.offset, x)
-            ]
-            if not bent:
+            if not self.general:
+                outcome.status, outcome.detail = Status.NOT_AFFINE, f"It is {bent[0].name}."
+            if outcome.status in FINAL:
+                # The matrices misjudge this point: report the functions' own violation.
+                outcome.farkas, best.violation = None, rows.true_violation(best.point.x)
+                best.v, best.residual = 0 * best.v, best.point.g + best.subgradient
+                best.optimality = norm(best.residual)
                 return problem, rows, outcome
             for block in bent:
                 block.A, block.offset = None, 0.0
-            rows = Rows(rows.blocks, len(x))
-            if not self._general(options) or outcome.status is Status.CALLBACK:
-                if outcome.status is not Status.CALLBACK:
-                    outcome.status, outcome.detail = Status.NOT_AFFINE, f"It is {bent[0].name}."
-                raise NotImplementedError
+
+    def _problem(self, x0: Array) -> tuple[Problem, Rows]:
+        rows, differences = Rows(self.blocks, len(x0)), self.f.differences
+        differences.needed |= any(function.jac is None for function in rows.functions)
+        curved, warm = rows if rows.functions else None, warm_start(self.options.warm_start, rows)
+        problem = Problem(
+            x0, self.f, self.h, rows.A, curved, rows.lower, rows.upper, differences, self.f.work, warm
+        )
+        if self.general and problem.suits_newton and not self.options.check_gradient:
+            differences.start_rough()
+        return problem, rows
+
+    def _bent(self, x: Array) -> list[Block]:
+        """The blocks that were taken for affine, and are not at x."""
+        return [
+            block
+            for block in self.blocks
+            if block.function and block.A and not block.function.agrees(block.A, block.offset, x)
+        ]

@@ -4,6 +4,7 @@ docs/method.md states these tests in words, with the reason for each.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +19,6 @@ NEARBY = 1e-2  # relative distance over which a measured curvature is trusted
 NOISE_CEILING = 2e-5  # differences noisier than this, relatively, certify nothing
 SHARPEN_AT = 1e-4  # relative residual at which rough differences are given up
 LOOSER = 100.0  # entry-by-entry and step tests are this much looser than `tol`
-INWARD = 1e-4  # fraction of its tolerance by which Newton steps aim inside an inequality
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,9 +46,10 @@ class Iterate:
     penalty: float
     blur: float  # rounding error in the subgradient
     passes: bool = False  # whether it may be called a success
+    balanced: bool = False  # whether it also passes entry by entry
     settled: bool = False  # whether it passes and more steps would be of no use
     ray: Array | None = None  # row weights that may prove infeasibility
-    curvature: Array | None = None  # for a warm start; filled in when the run ends
+    curvature: Callable[[], Array] | None = None  # the method's latest model, for a warm start
 
 
 class Judge:
@@ -63,7 +64,7 @@ class Judge:
         self._steepest = 0.0  # largest gradient entry so far
         self._previous: Point | None = None
         self._measured: tuple[Point, Array, Array] | None = None
-        self._probed: tuple[Array, float] | None = None  # where, and the curvature found
+        self._probed: tuple[Array, Array, Array] | None = None  # x, size and the curvature found
 
     def measure(self, point: Point) -> tuple[Array, Array]:
         """The size of each variable, and the violation that each row is allowed."""
@@ -82,7 +83,7 @@ class Judge:
         rounding = point.J.abs_dot(size + largest(self._seen)) + abs(point.rows)
         return np.asarray(tol * terms + min(tol, ROUNDING) * rounding + TINY)
 
-    def targets(self, point: Point, inward: float = INWARD) -> tuple[Array, Array]:
+    def targets(self, point: Point, inward: float) -> tuple[Array, Array]:
         """Row limits to aim at: a little inside each inequality, so as to end feasible."""
         lower, upper = self.problem.lower, self.problem.upper
         if not self.has_inequalities:
@@ -139,9 +140,11 @@ class Judge:
             norm(residual), violation, infeasibility, penalty, blur,
         )  # fmt: skip
         self._steepest = max(self._steepest, steepness)
-        if infeasibility <= 1 and self._stationary(iterate, size, step):
-            iterate.passes = True
-            iterate.settled = step is None or self._settled(iterate, size, step)
+        if infeasibility <= 1:
+            within = self._stationary(iterate, size, step)
+            iterate.passes = within or self._at_rounding_floor(iterate)
+            iterate.balanced = iterate.passes and (step is None or self._balanced(iterate, size))
+            iterate.settled = iterate.balanced and (step is None or (within and self._tidy(iterate, size, step)))
         if self._previous is None or self._previous.x is not point.x:
             self._previous = point
         return iterate
@@ -152,13 +155,13 @@ class Judge:
             return iterate.passes
         size = np.maximum(abs(iterate.point.x), np.where(self.problem.x0 == 0, 1.0, self._seen))
         self._probed = None
-        return self._stationary(iterate, size, np.zeros_like(size))
+        return self._stationary(iterate, size, np.zeros_like(size)) or self._at_rounding_floor(iterate)
 
     def stationarity_target(self, iterate: Iterate) -> float:
         """About the residual norm that would pass here; a guide for inner solvers."""
         if self.tolerances.stationarity is not None:
             return self.tolerances.stationarity
-        curvature = self._steepest if self._probed is None else self._probed[1]
+        curvature = self._steepest if self._probed is None else largest(self._probed[2])
         return self.tolerances.relative * max(self._slope(iterate), min(1.0, curvature))
 
     def _slope(self, iterate: Iterate) -> float:
@@ -187,18 +190,30 @@ class Judge:
         # The gradient may vanish at the solution. Its scale is then how fast it changes.
         if step is None:
             step = size if self._previous is None else point.x - self._previous.x
-        floor = max(accuracy.precision, min(tol, ROUNDING))
+        floor = self._floor()
         hopeful = max(tol * min(1.0, LOOSER * self._steepest), floor * self._steepest, point.noise)
         if error > hopeful and largest(step) > LOOSER * floor * largest(size):
             return False
         curvature = self._curvature(iterate, size)
-        if point.noise > NOISE_CEILING * max(slope, curvature):
+        quiet = point.noise <= NOISE_CEILING * max(slope, curvature)
+        return quiet and error <= tol * min(1.0, curvature) + point.noise
+
+    def _at_rounding_floor(self, iterate: Iterate) -> bool:
+        """Whether the residual is no more than a change in the last digits of x would cause."""
+        point, error = iterate.point, largest(iterate.residual) + iterate.blur
+        if self._probed is None or point.rough or self.tolerances.stationarity is not None:
             return False
-        if error <= tol * min(1.0, curvature) + point.noise:
-            return True
+        where, size, found = self._probed
+        if (abs(point.x - where) > NEARBY * size).any() or point.noise > NOISE_CEILING * largest(found):
+            return False
         # Far along an unbounded ray, rounding also hides a gradient that never fell.
         ran_away = largest(point.x) > LOOSER * max(1.0, largest(self.problem.x0))
-        return error <= floor * curvature and not (ran_away and error > PROBE * self._steepest)
+        if ran_away and error > PROBE * self._steepest:
+            return False
+        return error <= self._floor() * largest(found)
+
+    def _floor(self) -> float:
+        return max(self.problem.accuracy.precision, min(self.tolerances.relative, ROUNDING))
 
     def _curvature(self, iterate: Iterate, size: Array) -> float:
         """About |Hessian| size, from one more gradient a short way downhill."""
@@ -207,25 +222,33 @@ class Judge:
             move = PROBE * size * irregular(len(size))
             probe = clip(point.x - np.where(iterate.residual < 0, -move, move), h.lower, h.upper)
             change = self.problem.f.gradient(probe)[0] - point.g
-            found = largest(change) - 2 * point.noise if finite(change) else 0.0
-            self._probed = point.x, max(found, 0.0) / PROBE
-        return self._probed[1]
+            found = np.maximum(abs(change) - 2 * point.noise, 0.0) if finite(change) else 0 * size
+            self._probed = point.x, size, found / PROBE
+        return largest(self._probed[2])
 
-    def _settled(self, iterate: Iterate, size: Array, step: Array) -> bool:
-        """Tests beyond the norm-wise one, which a badly scaled variable could hide behind."""
+    def _tidy(self, iterate: Iterate, size: Array, step: Array) -> bool:
+        """Whether the point is well inside the rows' tolerance and the next step is short."""
         if self.has_inequalities and iterate.excess[~self.equality].any():
             return False
         if self.tolerances.feasibility is None and iterate.infeasibility * LOOSER > 1:
             return False
         if self.tolerances.stationarity is not None or not iterate.optimality:
             return True
-        point, previous = iterate.point, self._previous
-        tol = LOOSER * max(self.tolerances.relative, self.problem.accuracy.precision)
-        if largest(step) > tol * largest(size):
-            return False
+        return largest(step) <= self._loose() * largest(size)
+
+    def _loose(self) -> float:
+        return LOOSER * max(self.tolerances.relative, self.problem.accuracy.precision)
+
+    def _balanced(self, iterate: Iterate, size: Array) -> bool:
+        """The test entry by entry, since a badly scaled variable can hide behind a norm."""
+        if self.tolerances.stationarity is not None or not iterate.optimality:
+            return True
+        point, previous, tol = iterate.point, self._previous, self._loose()
         terms = abs(point.g) + point.J.abs_tdot(abs(iterate.v))
         if previous is not None and (moved := largest((point.x - previous.x) / (size + TINY))):
             terms = terms + abs(point.g - previous.g) / max(moved, math.sqrt(EPS))
+        if self._probed is not None:
+            terms = terms + self._probed[2]
         floor = np.minimum(largest(terms), largest(terms * size) / (size + TINY))
         allowed = tol * terms + LOOSER * ROUNDING * floor + point.noise
         return bool((abs(iterate.residual) <= allowed).all())

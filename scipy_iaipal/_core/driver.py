@@ -121,7 +121,9 @@ class _Run:
         if both_feasible and differ and not new.passes:
             return new.fun < old.fun
         if new.passes or old.passes:
-            return new.passes and (not old.passes or differ or new.violation <= old.violation)
+            if new.passes and old.passes and not differ:
+                return self._blemishes(new) <= self._blemishes(old)
+            return new.passes and (not old.passes or new.fun < old.fun or new.balanced)
         tolerances = self.judge.tolerances
         steepness = max(largest(start.point.g), largest(new.point.g), largest(old.point.g))
         unit = tolerances.stationarity or tolerances.relative * steepness + TINY
@@ -129,6 +131,9 @@ class _Run:
             max(largest(it.residual) / unit, it.infeasibility) for it in (new, old)
         )
         return new_error <= old_error
+
+    def _blemishes(self, it: Iterate) -> tuple[bool, bool, float]:
+        return not it.balanced, bool(it.excess[~self.judge.equality].any()), it.optimality
 
     def _check_failures(self, current: Iterate, last: Iterate) -> None:
         if current.infeasibility > 1 and current.violation > last.violation / 2:

@@ -1,7 +1,7 @@
 """One interface to a dense, sparse or matrix-free block of constraint rows."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -58,8 +58,15 @@ class Matrix:
 
     def _absolute(self) -> "Matrix":
         if self._magnitudes is None:
-            self._magnitudes = Matrix(abs(self.data))
+            self._magnitudes = self.mapped(abs)
         return self._magnitudes
+
+    def mapped(self, function: Callable[[Array], Array]) -> "Matrix":
+        """An explicit matrix with a function applied to its entries; it must keep zeros zero."""
+        if self.dense:
+            return Matrix(function(self.data))
+        csr = self.data
+        return Matrix(sp.csr_array((function(csr.data), csr.indices, csr.indptr), shape=csr.shape))
 
     def is_finite(self) -> bool:
         """Whether every stored entry is finite."""

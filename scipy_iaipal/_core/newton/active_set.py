@@ -13,8 +13,8 @@ TOLERANCE = 1e-12  # violations and wrong signs of this relative size are roundi
 PATIENCE = 2  # block pivots that may fail to lower the number of wrong guesses
 
 
-def solve_on_face(sub: Subproblem, side: Array, refine: bool) -> tuple[Array, Array]:
-    """Minimise with the guessed limits held.
+def solve_on_face(sub: Subproblem, side: Array, q: Array, solves: int) -> tuple[Array, Array]:
+    """Minimise with the guessed limits held, as a correction to the multipliers q.
 
     Returns the values (d, J d) and the multipliers of the variables and rows, stacked alike.
     """
@@ -22,23 +22,19 @@ def solve_on_face(sub: Subproblem, side: Array, refine: bool) -> tuple[Array, Ar
     held = side != 0
     free, rows = (~held[:n]).nonzero()[0], held[n:].nonzero()[0]
     target = np.where(side > 0, sub.high, sub.low)
-    d, q = np.where(held[:n], target[:n], 0.0), np.zeros(J.m)
+    d, q = np.where(held[:n], target[:n], 0.0), q * held[n:]
     goal, soft = target[n:][rows], 1 / sub.c[rows]
     solve = model.factor(J, free, rows, soft)
-    if d.any():
-        d[free], q[rows] = solve(-(sub.g + model.dot(d))[free], goal - J.dot(d)[rows])
-    else:
-        d[free], q[rows] = solve(-sub.g[free], goal)
-    Jd, pull = J.dot(d), -(sub.g + model.dot(d) + J.tdot(q))
-    if refine:
-        more_d, more_q = solve(pull[free], goal + soft * q[rows] - Jd[rows])
+    Jd, slope = J.dot(d), sub.g + model.dot(d) + J.tdot(q)
+    for _ in range(solves):
+        more_d, more_q = solve(-slope[free], goal + soft * q[rows] - Jd[rows])
         d[free] += more_d
         q[rows] += more_q
-        Jd, pull = J.dot(d), -(sub.g + model.dot(d) + J.tdot(q))
-    return np.concatenate((d, Jd)), np.concatenate((pull, q))
+        Jd, slope = J.dot(d), sub.g + model.dot(d) + J.tdot(q)
+    return np.concatenate((d, Jd)), np.concatenate((-slope, q))
 
 
-def active_set(sub: Subproblem, side: Array, limit: int, refine: bool = False) -> Step | None:
+def active_set(sub: Subproblem, side: Array, q: Array, limit: int, refine: bool = False) -> Step | None:
     """The solution, or None if `limit` linear systems do not find it."""
     n = len(sub.g)
     movable = sub.low < sub.high
@@ -48,7 +44,7 @@ def active_set(sub: Subproblem, side: Array, limit: int, refine: bool = False) -
     dual: Array | None = None  # multipliers of the right signs, once pivoting is monotone
     for _ in range(limit):
         sub.work.count_inner()
-        value, force = solve_on_face(sub, side, refine)
+        value, force = solve_on_face(sub, side, q, 1 + refine)
         wrong = (side * force < -dual_slack) & movable
         excess = np.maximum(value - sub.high, sub.low - value)
         outside = (excess > TOLERANCE * largest(value[:n])) & (side == 0)

@@ -6,22 +6,27 @@ import numpy as np
 from scipy.linalg import null_space
 from scipy.linalg.lapack import dpotrf
 
-from ..arrays import Array, finite, norm
+from ..arrays import Array, clip, finite, norm
 from ..matrix import Matrix
-from .systems import Solve, factor_dense
+from .pair import SOFTEN, SOFTEN_FAST, Pair
+from .dense_system import Solve, factor_dense
 
-FLAT = 1e-8  # cosine between s and y below which a pair shows no positive curvature
-SOFTEN_ALL = 0.01  # factor on B while no positive curvature has ever been seen
-SOFTEN = 0.1  # factor on B along a direction with none
-DAMPING = 0.02  # least fraction of its curvature along s that B keeps in an update
-CONDITION = 1e-15  # least eigenvalue of B, relative to its largest diagonal entry
+SHRINK = 0.3  # least factor on all of B when a step finds less curvature than B predicted
+SR1_ANGLE = 1e-4  # cosine between s and y - B s below which a rank-one update is unsafe
+SR1_KEEPS = 0.1  # it must keep this share of B's curvature in every direction, beyond what s lost
+# Least share of its curvature along s that B keeps under Powell's damping.
+DAMPING = 0.02
+CAUTIOUS_DAMPING = 0.2
+CONDITION = 1e-15  # relative shift of the diagonal that offsets an update's rounding
 
 
 class DenseModel:
-    """BFGS, which softens along directions of zero or negative curvature."""
+    """A self-scaling quasi-Newton matrix: SR1 while that keeps it positive definite, else BFGS."""
 
     def __init__(self, n: int, theta: float) -> None:
         self.B: Array = theta * np.eye(n)
+        # Variables whose gradient entry has never changed; None once there are none.
+        self._straight: Array | None = np.ones(n, bool)
         self.informed = False  # whether any curvature has been measured
 
     def dot(self, s: Array) -> Array:
@@ -40,7 +45,7 @@ class DenseModel:
         B = self.B.take(free, axis=0).take(free, axis=1)
         if extra is not None:
             B.ravel()[:: len(free) + 1] += extra
-        return factor_dense(B, J.block(rows).take(free, axis=1), soft)
+        return factor_dense(B, J.block(rows).take(free, axis=1), soft, self.typical())
 
     def export(self) -> Array:
         """What a warm start reuses."""
@@ -48,32 +53,57 @@ class DenseModel:
 
     def restore(self, curvature: Array) -> None:
         """Take over an exported model."""
-        self.B = curvature if curvature.ndim == 2 else np.diag(curvature)
-        self.informed = True
+        B = curvature if curvature.ndim == 2 else np.diag(curvature)
+        if not dpotrf(B)[1]:
+            self.B, self.informed = B, True
 
-    def update(self, s: Array, y: Array, floor: float) -> None:
-        """Learn from a step s that changed the gradient by y, keeping B above `floor`."""
-        length = norm(s)
-        s, y = s / length, y / length
-        sy = float(s.dot(y))
-        curved = sy > FLAT * norm(y)
+    def update(self, pair: Pair) -> None:
+        """Learn from a step."""
+        s, y, sy = pair.s, pair.y, pair.sy
         if not self.informed:
-            theta = max(sy if curved else SOFTEN_ALL * self.B[0, 0], floor)
-            self.B, self.informed = theta * np.eye(len(s)), curved
-            if not curved:
-                return
+            theta = sy if pair.curved else pair.softening(SOFTEN_FAST) * self.B[0, 0]
+            self.B, self.informed = max(theta, pair.floor) * np.eye(len(s)), pair.curved
+        self._soften_linear_variables(pair)
         Bs = self.B.dot(s)
         sBs = float(s.dot(Bs))
-        if not sBs > 0:
+        if not (self.informed and sBs > 0):
             return
-        if not curved:
-            keep = max(SOFTEN, min(1.0, floor / sBs))
+        if pair.curved and sy < sBs and pair.t == 1:
+            # Updates correct too little curvature far faster than too much.
+            factor = max(sy / sBs, SHRINK)
+            self.B, Bs, sBs = factor * self.B, factor * Bs, factor * sBs
+        if pair.curved and not pair.cautious and self._rank_one(y - Bs, sy, sBs):
+            return
+        damping = CAUTIOUS_DAMPING if pair.cautious else DAMPING
+        if not (pair.curved or pair.cautious):
+            keep = max(pair.softening(SOFTEN), min(1.0, pair.floor / sBs))
             y, sy = keep * Bs, keep * sBs
-        elif sy < DAMPING * sBs and sy < DAMPING * norm(y):
-            share = (1 - DAMPING) * sBs / (sBs - sy)
-            y, sy = share * y + (1 - share) * Bs, DAMPING * sBs
+        elif sy < damping * sBs and (pair.cautious or sy < damping * norm(y)):
+            share = (1 - damping) * sBs / (sBs - sy)
+            y, sy = share * y + (1 - share) * Bs, damping * sBs
         self.B = self.B + y[:, None] * (y / sy) - Bs[:, None] * (Bs / sBs)
         self.B.ravel()[:: len(s) + 1] *= 1 + CONDITION
+
+    def _soften_linear_variables(self, pair: Pair) -> None:
+        if self._straight is None:
+            return
+        self._straight &= pair.y == 0
+        if not np.count_nonzero(self._straight):
+            self._straight = None
+        elif self.informed and pair.t == 1 and not pair.cautious:
+            softer = clip(pair.floor / self.B.diagonal(), SOFTEN_FAST, 1.0)
+            factors = np.sqrt(np.where(self._straight & (pair.s != 0), softer, 1.0))
+            self.B = factors[:, None] * self.B * factors
+
+    def _rank_one(self, r: Array, sy: float, sBs: float) -> bool:
+        """The SR1 update with r = y - B s, which learns a quadratic exactly; False if unsafe."""
+        if not abs(sy - sBs) > SR1_ANGLE * norm(r):
+            return False
+        B = self.B + r[:, None] * (r / (sy - sBs))
+        if sy < sBs and dpotrf(B - SR1_KEEPS * sy / sBs * self.B)[1]:
+            return False
+        self.B = B
+        return True
 
 
 class DenseHessian(DenseModel):
@@ -81,11 +111,11 @@ class DenseHessian(DenseModel):
 
     def __init__(self, n: int, theta: float) -> None:
         super().__init__(n, theta)
-        self.damping = SOFTEN_ALL**2 * theta
+        self.damping = SOFTEN_FAST**2 * theta
 
-    def update(self, s: Array, y: Array, floor: float) -> None:
-        """Trust the Hessian more after each step."""
-        self.damping = max(SOFTEN_ALL * self.damping, floor)
+    def update(self, pair: Pair) -> None:
+        """Trust the Hessian more after a full step, and less after a cut one."""
+        self.damping = max(pair.softening(SOFTEN_FAST) * self.damping, pair.floor)
 
     def load(self, parts: list[Any], scale: Array, normals: Array) -> None:
         """Take the sum of `parts` as the Hessian; `normals` are those of the active limits."""

@@ -11,15 +11,17 @@ from .subproblem import Step, Subproblem
 from .systems import DiagonalSystems
 
 ACCURACY = 1e-11  # residual in the rows, relative to the step, at which to stop
+GAP = 0.03  # or the duality gap, relative to the fall in the model that is then assured
+MAX_STEPS = 100  # after which the interior-point method is the better bet
 FIRST_DAMPING = 1e-3
 SHORT = 0.3  # a shorter step than this raises the damping
 ENOUGH_SLOPE = 0.1  # share of its slope that a direction must keep when it is clipped
 
 
 def project(
-    sub: Subproblem, systems: DiagonalSystems, theta: Array, t: Array, q: Array, limit: int
+    sub: Subproblem, systems: DiagonalSystems, theta: Array, t: Array, q: Array
 ) -> tuple[Step, Array] | None:
-    """Solve from the multiplier q and its unclipped minimiser t; None after `limit` steps.
+    """Solve from the multiplier q and its unclipped minimiser t; None if it takes too long.
 
     Returns the solution with its own t.
     """
@@ -30,21 +32,21 @@ def project(
     if stray.any():
         t, q = t + J.tdot(np.where(stray, q, 0.0)) / theta, np.where(stray, 0.0, q)
     damping, compliance, exact, previous = 0.0, float(np.mean(1 / theta)), False, np.inf
-    for _ in range(limit):
+    for _ in range(MAX_STEPS):
         d = clip(t, low, high)
         Jd = J.dot(d)
         goal = np.where(q > 0, row_high, np.where(q < 0, row_low, clip(Jd, row_low, row_high)))
         residual = Jd - goal - q / sub.c
         row_side = np.where(equality, 1, np.sign(np.where(q != 0, q, residual))).astype(int)
         inside, error = (t > low) & (t < high), largest(residual)
-        if error <= ACCURACY * largest(d) or (exact and error > previous / 10):
+        if residual @ (sub.c * residual) <= GAP * (d @ (theta * d)) or error <= ACCURACY * largest(d) or (exact and error > previous / 10):
             side = np.where(inside, 0, np.where(t >= high, 1, -1))
             return Step(d, q, np.concatenate((side, row_side))), t
         sub.work.count_inner()
         free, rows = inside.nonzero()[0], row_side.nonzero()[0]
         soft = 1 / sub.c[rows] + damping * compliance
         dq = np.zeros(J.m)
-        dq[rows] = systems.factor(free, rows, theta[free], soft)(0 * t[free], -residual[rows])[1]
+        dq[rows] = systems.factor(free, rows, theta[free], soft).multipliers(-residual[rows])
         dq, longest = _keep_signs(q, dq, residual, np.where(equality, 0, row_side))
         a = J.tdot(dq)
         dt = -a / theta

@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import TINY, Array, clip, finite, largest
 from .active_set import active_set
 from .subproblem import Step, Subproblem
-from .systems import Singular
+from .dense_system import Singular
 
 MAX_STEPS = 100
 TO_BOUNDARY = 0.995  # fraction of the way to the boundary that a step goes
@@ -30,13 +30,13 @@ def interior_point(sub: Subproblem, size: float, refine: bool) -> Step:
             steady, guess = np.array_equal(guess, path.side), path.side
             if steady and path.mu() < TRY_AT * first and not np.array_equal(guess, tried):
                 tried = guess
-                if (step := active_set(sub, guess, PIVOTS, refine)) is not None:
+                if (step := active_set(sub, guess, path.q, PIVOTS, refine)) is not None:
                     return step
         except Singular:
             break
         if path.mu() < DONE_AT * first:
             break
-    step = active_set(sub, path.side, PIVOTS, refine)
+    step = active_set(sub, path.side, path.q, PIVOTS, refine)
     if step is not None:
         return step
     n, side = len(sub.g), path.side

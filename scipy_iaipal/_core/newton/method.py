@@ -1,64 +1,55 @@
 """The outer loop of the Newton route."""
 
+import math
+
 import numpy as np
 
-from ..arrays import TINY, Array, clip, finite, irregular, largest, norm
+from ..arrays import Array, clip, finite, irregular, largest, norm
 from ..certificate import Iterate, Judge
 from ..driver import Iterates
-from ..problem import Point, Problem
+from ..problem import Point, Problem, WarmStart
 from ..status import Status, Stop
-from .dense_models import DenseHessian, DenseModel
+from ..watch import Watch
+from .curvature import Curvature
+from .dense_system import Singular
 from .frame import Frame
-from .large_models import LimitedModel, ProductModel
-from .scaling import variable_scale
-from .search import Merit, Move, search
+from .penalty import MAX_RATIO, Merit, Penalty
+from .scaling import scale_by_size, variable_scale
+from .search import Move, Search
 from .steps import Stepper
 from .subproblem import Step, Subproblem
-from .systems import Singular
 
-DENSE_VARIABLES = 250
-FIRST_RATIO = 1e8
-FIRST_RATIO_LARGE = 1e6
-MAX_RATIO = 1e14
-FLOOR = 1e-9
-FLOOR_LARGE = 1e-6
-IDLE = 12
-IDLE_PASSING = 3
-RESTARTS = 3
+RESTARTS = 3  # in a row, with nothing gained, before the run is called stalled
+INWARD = 1e-3  # fraction of its tolerance by which steps aim inside an inequality
+SUSPECT = 1e-3  # a step cut this short casts doubt on forward differences
+LAG = 1e-3  # a violation of this share of the step is holding the run up
+GROSS = 0.1  # and so is one of this share of its row's terms
+FORGET = 1e-8  # multipliers that move the rows by less than this share of the step are dropped
+NUDGE = 0.1  # relative length of the step off a stationary point of the violation
+SIZE_MEMORY = 0.1  # the size of x falls by at most this factor in a step
 
 
 def newton(problem: Problem, judge: Judge, start: Iterate) -> Iterates:
-    """Yield a certified iterate for each subproblem."""
-    run = _Run(problem, judge, start.point)
-    restarts, idle, record = 0, 0, np.inf
+    """Yield a certified iterate for each subproblem, with the multipliers that it gives."""
+    run, watch = _Run(problem, judge, start.point), Watch(judge)
     while True:
         try:
             sub, merit, step = run.plan()
-        except Singular:
-            move, passes = Move(None), False
-        else:
             iterate = run.certify(step)
-            passes = iterate.passes
             yield iterate
-            error = max(iterate.optimality / run.steepest, iterate.infeasibility * 1e-7)
-            move = search(problem, run.frame, run.stepper, sub, merit, run.point, step)
-            progress = error < 0.7 * record or (move.gain > 1e-13 * abs(iterate.fun) and not run.stuck(iterate))
-            record = min(record, error) if error < 0.7 * record else record
-            idle = 0 if progress else idle + 1
-            if move.point is not None:
-                run.advance(move, step, iterate)
-        failed = move.point is None or idle > (IDLE_PASSING if passes else IDLE)
-        if run.point.rough and (failed or move.length < 1e-3 or not problem.accuracy.rough):
-            problem.accuracy.sharpen()
-            run.point = problem.point(run.point.x) or run.point
-            run.point.rough = False
-            idle, record = 0, np.inf
-        elif failed:
-            if passes:
+            move = Search(problem, run.frame, sub, merit, run.point).along(step, run.stepper)
+        except Singular:
+            move, stalled = Move(None), True
+        else:
+            stalled = watch.stalled(iterate, move.gain) or move.point is None
+            run.advance(move, step, iterate)
+        if run.point.rough and (stalled or move.length < SUSPECT or not problem.accuracy.rough):
+            run.sharpen()
+            watch.forgive()
+        elif stalled:
+            restarts = watch.restart()
+            if watch.finished:
                 return
-            if run.gained():
-                restarts = 0
-            restarts, idle, record = restarts + 1, 0, np.inf
             if restarts > RESTARTS:
                 if move.undefined:
                     raise Stop(Status.NOT_FINITE, "Every trial step from x met such a value.")
@@ -67,162 +58,135 @@ def newton(problem: Problem, judge: Judge, start: Iterate) -> Iterates:
 
 
 class _Run:
+    """The state between iterations. `p` is in the user's units; steps are in the frame's."""
+
     def __init__(self, problem: Problem, judge: Judge, point: Point) -> None:
         self.problem, self.judge, self.point, self.h = problem, judge, point, problem.h.base
-        self.n = len(point.x)
-        self.small = self.n <= DENSE_VARIABLES
-        self.exact = problem.f.has_hessian and (problem.curved is None or problem.curved.has_hessian)
-        self.frame = Frame(problem, self.h, point, variable_scale(problem, point))
-        m = self.frame.J.m
-        self.p = np.zeros(m)  # multipliers, in the user's units
-        self.ratio = FIRST_RATIO if self.small else FIRST_RATIO_LARGE
-        self.elastic = 1.0
-        self.rho = 0.0
-        self.steepest = largest(point.g) or 1.0
-        self.violation = np.inf
-        self.checkpoint = (np.inf, np.inf)
-        self.size = largest(point.x / self.frame.scale) or 1.0
-        side = np.zeros(self.n + m, int)
-        self.model = self._new_model()
+        self._begin(variable_scale(problem, point), use_hessian=True)
+        self.first_pull = self.pull or 1.0
+        self.penalty = Penalty(self.curvature.small, self.frame.curved)
+        self.p: Array = np.zeros(self.frame.J.m)
+        self.c, self.inward = 0.0, INWARD
+        self.full_step = False  # whether the last step was taken whole
+        self.elastic = False  # whether the last subproblem's rows were inconsistent
         if problem.warm is not None:
-            self.p[: self.frame.m] = problem.warm.v
-            side[: self.n] = (point.x >= self.h.upper).astype(int) - (point.x <= self.h.lower)
-            side[self.n :] = np.sign(self.p)
-            if (curvature := problem.warm.curvature) is not None:
-                scale = self.frame.scale
-                self.model.restore(curvature * (np.outer(scale, scale) if curvature.ndim == 2 else scale**2))
-            self.ratio = min(max(problem.warm.penalty / self._stiffness(), self.ratio), 100 * self.ratio)
-        self.stepper = Stepper(Step(np.zeros(self.n), self.p * self.frame.norms, side))
+            self._resume(problem.warm)
 
-    def _pull(self) -> float:
-        """The curvature at which the gradient would move x by its own size."""
-        g = self.point.g if self.h.weights is None else abs(self.point.g) + self.h.weights
-        return largest(g * self.frame.scale) / self.size
+    def _begin(self, scale: Array, use_hessian: bool) -> None:
+        """Set up everything that depends on the variables' scale."""
+        problem, point = self.problem, self.point
+        self.frame = frame = Frame(problem, self.h, point, scale)
+        n, m, linear = len(scale), frame.J.m, problem.A.m
+        excess = point.rows - clip(point.rows, problem.lower, problem.upper)
+        self._measure(largest(excess[:linear] / frame.norms[:linear]) / math.sqrt(n))
+        self.curvature = Curvature(problem, frame, self.pull or 1.0, use_hessian)
+        self.stepper = Stepper(Step(np.zeros(n), np.zeros(m), np.zeros(n + m, int)))
+
+    def _resume(self, warm: WarmStart) -> None:
+        x, guess = self.point.x, self.stepper.last
+        self.p[: self.frame.m] = warm.v
+        guess.q[:] = self.p * self.frame.norms
+        guess.side[: len(x)] = (x >= self.h.upper).astype(int) - (x <= self.h.lower)
+        guess.side[len(x) :] = np.sign(self.p)
+        if warm.curvature is not None:
+            self.curvature.restore(warm.curvature)
+        ratio = warm.penalty / self._stiffness()
+        self.penalty.ratio = min(max(ratio, self.penalty.ratio), 100 * self.penalty.ratio)
+
+    def _measure(self, least: float) -> None:
+        """Set `size`, of x, and `pull`, the curvature at which the gradient would move x so far."""
+        point, scale, weights = self.point, self.frame.scale, self.h.weights
+        self.size = max(largest(point.x / scale), least) or 1.0
+        slopes = point.g if weights is None else abs(point.g) + weights
+        self.pull = largest(scale * slopes) / self.size
 
     def _stiffness(self) -> float:
-        return max(self.model.typical(), self._pull())
+        return max(self.curvature.model.typical(), self.pull)
 
-    def _new_model(self) -> DenseModel | LimitedModel | ProductModel:
-        theta = self._pull() or 1.0
-        if self.small:
-            return (DenseHessian if self.exact else DenseModel)(self.n, theta)
-        return (ProductModel if self.exact else LimitedModel)(self.n, theta, self.problem.work)
+    def plan(self) -> tuple[Subproblem, Merit, Step]:
+        """Pose and solve the subproblem at the current point."""
+        frame, penalty = self.frame, self.penalty
+        frame.move_to(self.point)
+        self.curvature.load(self.point, self.p, self.stepper.last.side)
+        self.stepper.size, self.c = self.size, penalty.ratio * self._stiffness()
+        p = self.p * frame.norms
+        sub, step = self._solve(p, np.zeros(len(p)) + self.c)
+        if self.problem.curved is None:
+            return sub, Merit.of(sub), step
+        allowed = self.judge.measure(self.point)[1][frame.curved] / frame.norms[frame.curved]
+        self.elastic = not penalty.consistent(sub, step, p, norm(allowed))
+        if not self.elastic:
+            return sub, penalty.merit(sub, step, p, self.pull), step
+        sub, step = self._solve(p, penalty.relaxed(sub.c, self.pull, self.first_pull))
+        return sub, Merit.of(sub), step
 
-    def _load_hessian(self) -> None:
-        problem, x, frame = self.problem, self.point.x, self.frame
-        parts = [problem.f.hessian(x)]
-        if problem.curved is not None:
-            parts += problem.curved.hessians(x, self.p[frame.curved])
-        if isinstance(self.model, DenseHessian):
-            side = self.stepper.last.side
-            rows = frame.J.block(side[self.n :].nonzero()[0])
-            self.model.load(parts, frame.scale, np.vstack((rows, np.eye(self.n)[side[: self.n] != 0])))
-        elif isinstance(self.model, ProductModel):
-            self.model.load(parts, frame.scale)
-
-    def _solve(self, c: Array) -> tuple[Subproblem, Step]:
-        point, frame = self.point, self.frame
-        low, high = frame.limits(point, *self.judge.targets(point), self.p * frame.norms / c)
-        sub = Subproblem(point.g * frame.scale, self.model, frame.J, low, high, c, self.problem.work)
+    def _solve(self, p: Array, c: Array) -> tuple[Subproblem, Step]:
+        point, frame, scale, work = self.point, self.frame, self.frame.scale, self.problem.work
+        low, high = frame.limits(point, *self.judge.targets(point, self.inward), p / c)
+        sub = Subproblem(point.g * scale, self.curvature.model, frame.J, low, high, c, work)
         if self.h.weights is None:
             step = self.stepper.solve(sub)
         else:
-            step = self.stepper.solve_with_l1(sub, point.x / frame.scale, self.h.weights * frame.scale)
+            step = self.stepper.solve_with_l1(sub, point.x / scale, self.h.weights * scale)
         if not (finite(step.d) and finite(step.q)):
-            self.stepper.last = Step(np.zeros(self.n), np.zeros(len(c)), np.zeros(len(low), int))
             raise Singular
         return sub, step
 
-    def plan(self) -> tuple[Subproblem, Merit, Step]:
-        frame, n = self.frame, self.n
-        frame.move_to(self.point)
-        if self.exact:
-            self._load_hessian()
-        self.stepper.size = self.size
-        stiffness = self._stiffness()
-        self.c = self.ratio * stiffness
-        c = np.full(frame.J.m, self.c)
-        sub, step = self._solve(c)
-        merit = Merit(sub.low[n:], sub.high[n:], c)
-        self.inconsistent = False
-        if self.problem.curved is None:
-            return sub, merit, step
-        curved = frame.curved
-        p = self.p * frame.norms
-        low, high = sub.low[n:] + p / c, sub.high[n:] + p / c
-        before = norm(clip(0 * c, low, high)[curved])
-        after = norm((step.q - p)[curved]) / self.c
-        allowed = norm((self.judge.measure(self.point)[1] / frame.norms[: frame.m])[curved])
-        if after > 0.01 * before and before > allowed and after > 1e-4 * largest(step.d):
-            self.inconsistent = True
-            c = c.copy()
-            self.elastic = min(max(self.elastic * 4, 10 * self._pull() or 1.0), 1e12 * self.steepest)
-            c[curved] = min(self.elastic, self.c)
-            sub, step = self._solve(c)
-            return sub, Merit(sub.low[n:], sub.high[n:], c), step
-        self.elastic /= 4
-        if before > 0:
-            needed = 2 * norm((step.q - p)[curved]) / max(before, 0.1 * largest(step.d))
-        else:
-            needed = 0.0
-        self.rho = min(max(needed, np.sqrt(needed * self.rho), 0.1*self.rho, self._pull() * 1e-2, TINY), self.c)
-        rho, centre = c.copy(), p.copy()
-        rho[curved], centre[curved] = self.rho, step.q[curved]
-        return sub, Merit(low - centre / rho, high - centre / rho, rho), step
-
     def certify(self, step: Step) -> Iterate:
+        """The current point's certificate, from the subproblem's multipliers."""
         frame = self.frame
         q = step.q / frame.norms
         normal = None if frame.sums is None else frame.sums.tdot(q[frame.m :])
-        iterate = self.judge.certify(self.point, q[: frame.m], self.c, normal=normal, step=step.d * frame.scale)
-        iterate.ray = (q - self.p)[: frame.m]
-        B, scale = self.model.export(), frame.scale
-        iterate.curvature = B / (scale[:, None] * scale if B.ndim == 2 else scale**2)
+        iterate = self.judge.certify(
+            self.point, q[: frame.m], self.c, normal=normal, step=step.d * frame.scale
+        )
+        iterate.ray, iterate.curvature = (q - self.p)[: frame.m], self.curvature.export
         return iterate
 
-    def stuck(self, iterate: Iterate) -> bool:
-        return iterate.infeasibility > 1 and abs(iterate.violation - self.violation) <= 1e-6 * self.violation
-
-    def gained(self) -> bool:
-        f, violation = self.checkpoint
-        self.checkpoint = self.point.f, self.violation
-        return self.violation < 0.5 * violation or (self.point.f < f - 1e-9 * abs(self.point.f) and self.violation <= 1.0001 * violation + TINY)
-
     def advance(self, move: Move, step: Step, iterate: Iterate) -> None:
+        """Update the point, the multipliers, the penalty and the model."""
         old, new, frame = self.point, move.point, self.frame
-        assert new is not None
+        if new is None:
+            return
+        self.penalty.adapt(iterate.violation, self.full_step and self._lags(iterate, step))
+        if self.penalty.ratio == MAX_RATIO and self.problem.curved is None:
+            self.inward = 0.0  # the rows may leave no room inside
+        self.full_step = move.length == 1
         q = step.q / frame.norms
-        self.p = self.p + move.length * (q - self.p)
-        if iterate.infeasibility > 0.01 and iterate.violation > 0.1 * self.violation and move.length == 1 and self.problem.curved is None:
-            self.ratio = min(10 * self.ratio, MAX_RATIO)
-        self.violation = iterate.violation
-        self.point = new
-        if new is old:
-            return
-        self.size = max(largest(new.x / frame.scale), 0.1 * self.size)
-        s, y = (new.x - old.x) / frame.scale, new.g - old.g
-        if self.problem.curved is not None:
-            v = self.p[: frame.m]
-            y = y + (new.J.tdot(v) - old.J.tdot(v))
-        y = y * frame.scale
-        floor = (FLOOR if self.small else FLOOR_LARGE) * self._pull() + 1e-200
-        if largest(s) < 1e-14 * self.size and largest(y) <= 1e-13 * self._pull() * self.size and self.problem.work.nit > 1 and iterate.passes:
-            return
-        if isinstance(self.model, LimitedModel):
-            free, rows = (step.side[: self.n] == 0).nonzero()[0], step.side[self.n :].nonzero()[0]
-            theta, along = self.model.theta[free], np.zeros(self.n)
-            try:
-                solve = self.model.systems(frame.J).factor(free, rows, theta, np.full(len(rows), 1 / self.c))
-                along[free] = theta * solve(y[free], np.zeros(len(rows)))[0]
-            except Singular:
-                pass
-            self.model.update(s, y, floor, along)
-        else:
-            self.model.update(s, y, floor)
+        p = q if self.full_step else self.p + move.length * (q - self.p)
+        self.point, self.p = new, p
+        if new is not old:
+            self._measure(SIZE_MEMORY * self.size)
+            self.curvature.learn(old, new, p, move.length, self.pull)
+        # Dependent rows would keep for ever the huge multipliers of an early, long step.
+        if largest(step.q) < FORGET * self.c * largest(step.d):
+            self.p = np.zeros(len(p))
+            self.p[frame.curved] = p[frame.curved]
+
+    def _lags(self, iterate: Iterate, step: Step) -> bool:
+        """Whether feasibility is behind the rest of the run."""
+        if iterate.infeasibility <= 0.01:
+            return False
+        distance = largest(iterate.excess / self.frame.norms[: self.frame.m])
+        gross = iterate.infeasibility * self.judge.tolerances.relative > GROSS
+        return gross or distance > LAG * largest(step.d)
+
+    def sharpen(self) -> None:
+        """Take the gradient again, by central differences."""
+        self.problem.accuracy.sharpen()
+        self.point = self.problem.point(self.point.x) or self.point
+        self.point.rough = False
 
     def restart(self, count: int) -> None:
-        self.exact = self.exact and count < 2
-        self.model = self._new_model()
-        self.stepper.careful = True
-        if count > 1:
+        """Fall back on safe steps: a new model and exact subproblems, then other units."""
+        point, size = self.point, self.judge.measure(self.point)[0]
+        if count == 1 and self.elastic:
+            # The violation may be at a maximum or a saddle, as at the centre of a sphere.
+            way = (4 * irregular(len(size)) - 3) * np.where(size > 0, size, 1.0)
+            self.point = self.problem.point(self.h.prox(point.x + NUDGE * way, 0.0)) or point
+        if count == 1:
+            self._begin(self.frame.scale, use_hessian=True)
+        else:
             self.p = np.zeros(len(self.p))
+            self._begin(scale_by_size(size) if count == 2 else np.ones(len(size)), False)
+        self.stepper.careful = True

@@ -1,11 +1,68 @@
-"""Guesses the units of the variables. The result is in powers of two, so it rounds nothing."""
+"""Guesses the units of the variables.
+
+The start, the widths of the box, the gradient and the columns of J each hint at the units, and
+each can mislead. A real change of units shows in all of them, so their logarithms are pooled, and
+the result is shrunk towards no scaling by as much as they disagree.
+"""
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, largest
+from ..matrix import Matrix
 from ..problem import Point, Problem
+
+# In powers of two:
+HARMLESS = 5.0  # hints that all lie this near their means leave the units alone
+PRIOR_NOISE = 3.0  # the disagreement expected of hints, where there are few to compare
+WIDEST = 1e15  # a wider box stands for no bound
+PRIOR_WEIGHT = 2.0
+CAUTION = 1.5  # multiple of its own error that a guess's variance must exceed
+PASSES = 3
 
 
 def variable_scale(problem: Problem, point: Point) -> Array:
-    """A scale for each variable: all ones unless the data says that the units differ widely."""
-    return np.ones(len(point.x))
+    """A power of two for each variable, so that scaling rounds nothing."""
+    width = problem.h.upper - problem.h.lower
+    sizes = [abs(point.x), np.where(width < WIDEST, width, 0.0), 1 / abs(point.g)]
+    rough = 1 / point.J.abs_tdot(np.ones(point.J.m))
+    hints, known = _centred(np.log2([*sizes, rough]), width)
+    if largest(hints) < HARMLESS:
+        return np.ones(len(width))
+    hints, known = _centred(np.array([*np.log2(sizes), _column_hint(point.J)]), width)
+    counts, per_hint = known.sum(axis=0), np.maximum(known.sum(axis=1), 1)
+    if not counts.any():
+        return np.ones(len(width))
+    guess = hints.sum(axis=0) / np.maximum(counts, 1)
+    for _ in range(PASSES):  # hints that cover different variables need their levels matched
+        hints -= (((hints - guess) * known).sum(axis=1) / per_hint)[:, None] * known
+        guess = hints.sum(axis=0) / np.maximum(counts, 1)
+    squares = (((hints - guess) * known) ** 2).sum() + PRIOR_WEIGHT * PRIOR_NOISE**2
+    error = squares / (np.maximum(counts - 1, 0).sum() + PRIOR_WEIGHT) / np.maximum(counts, 1)
+    signal = max(float(np.mean((guess**2 - CAUTION * error)[counts > 0])), 0.0)
+    return np.asarray(2.0 ** np.round(guess * signal / (signal + error)))
+
+
+def scale_by_size(size: Array) -> Array:
+    """The fallback: each variable's own size, unless that is next to nothing."""
+    top = largest(size) or 1.0
+    return np.asarray(2.0 ** np.round(np.log2(np.where(size > 1e-9 * top, size, top))))
+
+
+def _centred(hints: Array, width: Array) -> tuple[Array, Array]:
+    """Each row less its mean, with zeros where it says nothing; and where it says something."""
+    known = np.isfinite(hints) & (width > 0)
+    hints = np.where(known, hints, 0.0)
+    return hints - (hints.sum(axis=1) / np.maximum(known.sum(axis=1), 1))[:, None] * known, known
+
+
+def _column_hint(J: Matrix) -> Array:
+    """The column factors of geometric scaling, which the rows' own units do not disturb."""
+    pattern = J.mapped(lambda entries: (entries != 0).astype(float))
+    logs = J.mapped(lambda entries: np.log2(abs(entries) + (entries == 0)))
+    across, down = np.ones(J.n), np.ones(J.m)
+    in_row, in_column = np.maximum(pattern.dot(across), 1), pattern.tdot(down)
+    row_sums, column_sums, columns = logs.dot(across), logs.tdot(down), np.zeros(J.n)
+    for _ in range(PASSES):
+        rows = (row_sums - pattern.dot(columns)) / in_row
+        columns = (column_sums - pattern.tdot(rows)) / np.maximum(in_column, 1)
+    return np.where(in_column > 0, -columns, np.nan)

@@ -1,35 +1,23 @@
-"""Backtracking on the true augmented Lagrangian."""
+"""Backtracking on the true augmented Lagrangian. Every trial point is inside the bounds."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import EPS, Array, clip, finite
+from ..arrays import EPS, Array, finite, largest
 from ..problem import Point, Problem
 from .frame import Frame
+from .penalty import Merit
 from .steps import Stepper
 from .subproblem import Step, Subproblem
 
 ARMIJO = 1e-4
 TRIALS = 40
 NOISE = 10 * EPS  # rounding in a value of f, relative to its terms
-HIDDEN = 1e-11  # a fall this small, relative to the terms that f may hold, is judged by slopes
+HIDDEN = 1e-11  # a rise this small, relative to the terms that f may hold, is judged by slopes
 CORRECTIONS = 3
-CORRECTION_GAIN = 0.5
-
-
-@dataclass(slots=True)
-class Merit:
-    """The penalty that judges a step: sum rho/2 dist(change in the rows, [low, high])^2."""
-
-    low: Array
-    high: Array
-    rho: Array
-
-    def __call__(self, change: Array) -> float:
-        excess = change - clip(change, self.low, self.high)
-        return float(excess.dot(self.rho * excess)) / 2
+REACH = 2.0  # with nonlinear rows, the longest step in units of the size of x
 
 
 @dataclass(slots=True)
@@ -42,70 +30,81 @@ class Move:
     undefined: bool = False  # whether the shortest trial was not finite
 
 
-def search(
-    problem: Problem,
-    frame: Frame,
-    stepper: Stepper,
-    sub: Subproblem,
-    merit: Merit,
-    point: Point,
-    step: Step,
-) -> Move:
-    """Find a point along the step, inside the bounds, that lowers the merit function."""
-    x, d, h = point.x, step.d, frame.h
-    Jd = sub.J.dot(d)
-    h_start, penalty_start = h.value(x), merit(np.zeros(len(Jd)))
-    trial = frame.destination(x, d)
-    slope = float(point.g.dot(frame.scale * d)) + h.value(trial) - h_start
-    slope += merit(Jd) - penalty_start
-    terms = abs(point.f) + h_start + float(abs(point.g).dot(abs(x))) + penalty_start
-    noise = NOISE * terms
+class Search:
+    """One search from a point."""
 
-    def rise(trial: Array, d: Array) -> tuple[float, float, Array]:
-        """The change in f and in the other terms, and the rows' departure from their tangents."""
-        change = sub.J.dot(d)
+    def __init__(
+        self, problem: Problem, frame: Frame, sub: Subproblem, merit: Merit, point: Point
+    ) -> None:
+        self.problem, self.frame, self.sub, self.merit, self.point = problem, frame, sub, merit, point
+        self.h_start, self.penalty_start = frame.h.value(point.x), merit(0.0)
+        self.terms = abs(point.f) + float(abs(point.g).dot(abs(point.x)))
+        self.terms += self.h_start + self.penalty_start
+
+    def along(self, step: Step, stepper: Stepper) -> Move:
+        """Find a point along the step that lowers the merit function."""
+        problem, frame, point, d, t = self.problem, self.frame, self.point, step.d, 1.0
+        x, noise, undefined = point.x, NOISE * self.terms, False
+        trial = frame.destination(x, d)
+        others = self._others(trial, self.sub.J.dot(d))
+        slope = float(point.g.dot(frame.scale * d)) + others
+        if problem.curved is not None and largest(d) > (reach := REACH * max(stepper.size, 1.0)):
+            t = reach / largest(d)  # tangents say little so far away
+            trial = frame.destination(x, t * d)
+        for count in range(TRIALS):
+            if not np.count_nonzero(trial - x):
+                return Move(None, undefined=undefined) if count else Move(point, 1.0)
+            wanted = ARMIJO * t * min(slope, 0.0) + noise
+            if count or problem.curved is not None:
+                others, bend = self._departure(trial, t * d)
+            rise = problem.f.value(trial) - point.f + others
+            if t == 1 and problem.curved is not None and not rise <= wanted:
+                trial, rise = self._corrected(step, stepper, bend, wanted) or (trial, rise)
+            undefined = not math.isfinite(rise)
+            if not undefined and (rise <= wanted or (not count and self._hidden(rise))):
+                new = problem.point(trial)
+                undefined = new is None
+                if new is not None and rise > wanted:
+                    rise = float((point.g + new.g).dot(trial - x)) / 2 + others
+                if new is not None and rise <= wanted:
+                    return Move(new, t, max(-rise - noise, 0.0))
+            # The minimiser of the parabola through the values, kept in a safe range.
+            share = -slope * t / (2 * (rise - t * slope)) if rise > t * slope and not undefined else 0.25
+            t *= min(max(share, 0.1 if count < 3 else 0.01), 0.5)
+            trial = frame.destination(x, t * d)
+        return Move(None, undefined=undefined)
+
+    def _others(self, trial: Array, change: Array) -> float:
+        """The change in h and in the penalty, given that in the rows."""
+        return self.frame.h.value(trial) - self.h_start + self.merit(change) - self.penalty_start
+
+    def _departure(self, trial: Array, d: Array) -> tuple[float, Array]:
+        """`_others` at a trial point, and how far its rows are from their tangents."""
+        change, curved = self.sub.J.dot(d), self.frame.curved
         bend = np.zeros(len(change))
-        if problem.curved is not None:
-            actual = problem.curved.values(trial) - point.rows[frame.curved]
-            bend[frame.curved] = actual / frame.norms[frame.curved] - change[frame.curved]
-        others = h.value(trial) - h_start + merit(change + bend) - penalty_start
-        return problem.f.value(trial) - point.f, others, bend
+        if self.problem.curved is not None:
+            actual = self.problem.curved.values(trial) - self.point.rows[curved]
+            bend[curved] = actual / self.frame.norms[curved] - change[curved]
+        return self._others(trial, change + bend), bend
 
-    t, undefined = 1.0, False
-    for count in range(TRIALS):
-        if not (trial != x).any():
-            return Move(None, undefined=undefined) if count else Move(point, 1.0)
-        in_f, others, bend = rise(trial, t * d)
-        wanted = ARMIJO * t * min(slope, 0.0) + noise
-        total = in_f + others
-        if not count and problem.curved is not None:
-            corrected = step
-            for _ in range(CORRECTIONS):
-                if total <= wanted or not finite(bend):
-                    break
-                corrected = stepper.correct(sub, corrected, bend)
-                if abs(corrected.d - d).max() > abs(d).max():
-                    break
-                other = frame.destination(x, corrected.d)
-                other_f, other_rest, bend = rise(other, corrected.d)
-                if other_f + other_rest <= wanted:
-                    trial, total = other, other_f + other_rest
-        undefined = not math.isfinite(total)
-        if not undefined and (total <= wanted or (not count and _hidden(sub, frame, x, total, terms))):
-            new = problem.point(trial)
-            undefined = new is None
-            if new is not None and total > wanted:
-                total = float((point.g + new.g).dot(trial - x)) / 2 + others
-            if new is not None and total <= wanted:
-                return Move(new, t, max(-total - noise, 0.0))
-        excess = total - t * slope
-        best = -slope * t / (2 * excess) if excess > 0 and not undefined else 0.25
-        t *= min(max(best, 0.1 if count < 3 else 0.01), 0.5)
-        trial = frame.destination(x, t * d)
-    return Move(None, undefined=undefined)
+    def _corrected(
+        self, step: Step, stepper: Stepper, bend: Array, wanted: float
+    ) -> tuple[Array, float] | None:
+        """Second-order corrections, which bring a full step back onto curved rows."""
+        corrected = step
+        for _ in range(CORRECTIONS):
+            if not finite(bend):
+                break
+            corrected = stepper.correct(self.sub, corrected, bend)
+            if not largest(corrected.d - step.d) <= largest(step.d):
+                break
+            trial = self.frame.destination(self.point.x, corrected.d)
+            others, bend = self._departure(trial, corrected.d)
+            if (rise := self.problem.f.value(trial) - self.point.f + others) <= wanted:
+                return trial, rise
+        return None
 
-
-def _hidden(sub: Subproblem, frame: Frame, x: Array, rise: float, terms: float) -> bool:
-    """Whether a rise may be rounding inside f, whose terms can be far larger than its value."""
-    scaled = x / frame.scale
-    return rise <= HIDDEN * (terms + sub.model.typical() * float(scaled.dot(scaled)))
+    def _hidden(self, rise: float) -> bool:
+        """Whether a rise may be rounding inside f, whose terms can be far larger than its value."""
+        x = self.point.x / self.frame.scale
+        return rise <= HIDDEN * (self.terms + self.sub.model.typical() * float(x.dot(x)))

@@ -7,8 +7,8 @@ import numpy as np
 from ..arrays import Array
 from .active_set import active_set
 from .interior import interior_point
-from .large_models import LargeModel
-from .rounds import rounds
+from .diagonal_model import DiagonalModel
+from .projected import projected_newton
 from .subproblem import Step, Subproblem
 
 PIVOTS_SMALL = 40  # about the cost of an interior-point solve
@@ -27,14 +27,14 @@ class Stepper:
     def solve(self, sub: Subproblem) -> Step:
         """Solve a subproblem with no l1 term."""
         model = sub.model
-        if not isinstance(model, LargeModel):
-            step = active_set(sub, self.last.side, PIVOTS_SMALL)
+        if not isinstance(model, DiagonalModel):
+            step = active_set(sub, self.last.side, self.last.q, PIVOTS_SMALL)
         elif self.careful:
-            step = active_set(sub, self.last.side, PIVOTS_LARGE, refine=True)
+            step = active_set(sub, self.last.side, self.last.q, PIVOTS_LARGE, refine=True)
         else:
-            step = rounds(sub, model, self.last.q)
+            step = projected_newton(sub, model, self.last.q)
             self.careful = step is None
-        self.last = step or interior_point(sub, self.size, isinstance(model, LargeModel))
+        self.last = step or interior_point(sub, self.size, isinstance(model, DiagonalModel))
         return self.last
 
     def solve_with_l1(self, sub: Subproblem, x: Array, weights: Array) -> Step:

@@ -14,7 +14,7 @@ import numpy as np
 from ..arrays import Array, clip
 from ..matrix import Matrix
 from ..work import Work
-from .systems import Solve
+from .dense_system import Solve
 
 
 class Step(NamedTuple):

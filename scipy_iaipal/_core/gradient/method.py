@@ -1,0 +1,104 @@
+"""The outer loop of the proximal gradient route."""
+
+import math
+
+import numpy as np
+
+from ..arrays import EPS, TINY, Array, clip, irregular, norm
+from ..certificate import Iterate, Judge
+from ..driver import Iterates
+from ..problem import Point, Problem
+from ..status import Status, Stop
+from ..watch import Watch
+from .lagrangian import Lagrangian, RowMetric
+from .panoc import BOLDNESS, Panoc, State
+
+INNER_STEPS = 100  # between certificates
+LEAST_STEPS = 5  # before a multiplier update, so that x has answered the last one
+# A subproblem is done when its residual is this share of what the multiplier update would add.
+INEXACT = 0.35
+FIRST_PENALTY = .8  # times the curvature of f
+GROWTH = 4.0  # of the penalty, unless WINDOW updates cut the violation by the factor FALL
+WINDOW = 3
+FALL = 0.5
+RUNAWAY = 10.0  # growth of the violation within one subproblem that also raises the penalty
+MAX_GROWTH = 1e14
+NEARLY = 10.0  # a violation of this many tolerances lets subproblems stop at the final residual
+INWARD = 0.3  # fraction of its tolerance by which the rows are aimed inside an inequality
+PROBE = 1e-3
+RESTARTS = 2
+
+
+def proximal_gradient(problem: Problem, judge: Judge, start: Iterate) -> Iterates:
+    """Yield a certified iterate after each subproblem, and every so often within one."""
+    point, iterate, watch = start.point, start, Watch(judge)
+    metric, curvature = RowMetric(problem, point, judge.equality), _curvature(problem, point)
+    p, c = np.zeros(point.J.m), FIRST_PENALTY * curvature
+    if problem.warm is not None:
+        p, c = problem.warm.v, min(max(problem.warm.penalty, c / 100), 100 * c)
+    panoc = Panoc(len(point.x), BOLDNESS / (curvature + c * bool(len(p))))
+    gaps, inward = [math.inf] * WINDOW, INWARD
+    while True:
+        psi = Lagrangian(problem, metric, *judge.targets(point, inward), p, c)
+        before = psi.at(point)[0] + problem.h.value(point.x)
+        state, solved = _minimise(panoc, psi, point, _target(judge, iterate))
+        if state is None or (new := problem.point(state.image)) is None:
+            raise Stop(Status.NOT_FINITE, "Every trial step from x met such a value.")
+        point, (e, q) = new, psi.terms(new.rows)
+        blur = EPS * norm(point.x) / state.gamma
+        iterate = judge.certify(point, q, c, state.subgradient(), blur=blur, step=state.r)
+        iterate.ray = q - p
+        yield iterate
+        gain = before - psi.at(point)[0] - problem.h.value(point.x) - state.noise
+        if watch.stalled(iterate, gain):
+            if watch.restart() > RESTARTS or watch.finished:
+                return
+            panoc.pairs.clear()
+            inward = 0.0  # the rows may leave no room inside
+        if state.r.any():
+            panoc.lengthen()
+        gap = math.sqrt(max(float(e @ metric.dot(e)), 0.0))
+        slow = gap > (FALL * gaps[0] if solved else RUNAWAY * gaps[-1])
+        if solved:
+            p, gaps = q, [*gaps[1:], gap]
+            metric.follow(point)
+        if slow and iterate.infeasibility > 0.01 and c < MAX_GROWTH * curvature:
+            panoc.gamma = 1 / (1 / panoc.gamma + (GROWTH - 1) * c)
+            c, gaps = GROWTH * c, [math.inf] * (WINDOW - 2) + [gap / FALL**0.5, gap]
+
+
+def _target(judge: Judge, last: Iterate) -> float:
+    """A residual that is small enough whatever the multipliers do."""
+    target = 0.8 * judge.stationarity_target(last)
+    if last.infeasibility <= 1:
+        return min(target, last.optimality / 2)
+    return target if last.infeasibility <= NEARLY else 0.0
+
+
+def _minimise(
+    panoc: Panoc, psi: Lagrangian, point: Point, target: float
+) -> tuple[State | None, bool]:
+    """Take inner steps; say whether they solved the subproblem well enough to update p."""
+    state = panoc.start(psi, point)
+    for count in range(INNER_STEPS):
+        if state is None:
+            break
+        e, q = psi.terms(psi.problem.rows(state.image))
+        update = math.sqrt(max(psi.c * float(e @ (q - psi.p)), 0.0))
+        rounding = 4 * EPS * norm(state.image) / state.gamma
+        enough = max(INEXACT * update * (count >= LEAST_STEPS), target * (count > 0), rounding)
+        if norm(state.r) / state.gamma <= enough:
+            return state, True
+        state = panoc.step(psi, state)
+    return state, False
+
+
+def _curvature(problem: Problem, point: Point) -> float:
+    """The curvature of f along a short step, or the least that keeps steps to the size of x."""
+    h, x = problem.h, point.x
+    size, slope = norm(x) or 1.0, norm(point.g)
+    way: Array = point.g / slope if slope else irregular(len(x)) / math.sqrt(len(x))
+    near = clip(x - PROBE * size * way, h.lower, h.upper)
+    found = norm(problem.f.gradient(near)[0] - point.g) / (norm(near - x) + TINY)
+    least = max(slope, abs(h.value(x)) / size) / size
+    return max(found if math.isfinite(found) else 0.0, 0.1 * least) or 1.0

@@ -1,0 +1,72 @@
+"""Chooses the model of the Lagrangian's curvature, and feeds it what each step showed."""
+
+import numpy as np
+
+from ..arrays import EPS, Array
+from ..problem import Point, Problem
+from .dense_models import DenseHessian, DenseModel
+from .pair import Pair
+from .frame import Frame
+from .limited_model import LimitedModel
+from .product_model import ProductModel
+from .subproblem import Step
+from .dense_system import Singular
+
+DENSE_VARIABLES = 250  # up to here a full matrix costs less than the gradients that it saves
+# The model's least curvature, as a fraction of the one at which the gradient would move x by its
+# own size. It bounds the steps of linear and concave objectives, and so their rounding.
+FLOOR = 1e-9
+FLOOR_LARGE = 1e-6
+
+
+class Curvature:
+    """The model of one stretch of a run; a restart makes a new one."""
+
+    def __init__(self, problem: Problem, frame: Frame, theta: float, use_hessian: bool) -> None:
+        self.problem, self.frame = problem, frame
+        n, curved = len(frame.scale), problem.curved
+        self.small = n <= DENSE_VARIABLES
+        self.exact = use_hessian and problem.f.has_hessian and (not curved or curved.has_hessian)
+        self.model: DenseModel | LimitedModel | ProductModel
+        if self.small:
+            self.model = (DenseHessian if self.exact else DenseModel)(n, theta)
+        else:
+            self.model = (ProductModel if self.exact else LimitedModel)(n, theta, problem.work)
+
+    def _units(self, ndim: int) -> Array:
+        scale = self.frame.scale
+        return np.asarray(scale[:, None] * scale if ndim == 2 else scale * scale)
+
+    def export(self) -> Array:
+        """The model in the user's units."""
+        B = self.model.export()
+        return np.asarray(B / self._units(B.ndim))
+
+    def restore(self, curvature: Array) -> None:
+        """The inverse of `export`."""
+        self.model.restore(curvature * self._units(curvature.ndim))
+
+    def load(self, point: Point, p: Array, side: Array) -> None:
+        """Evaluate the user's Hessians, if they are in use."""
+        if not self.exact:
+            return
+        problem, frame, n = self.problem, self.frame, len(point.x)
+        parts = [problem.f.hessian(point.x)]
+        if problem.curved is not None:
+            parts += problem.curved.hessians(point.x, p[frame.curved])
+        if isinstance(self.model, DenseHessian):
+            normals = frame.J.block(side[n:].nonzero()[0]), np.eye(n)[side[:n] != 0]
+            self.model.load(parts, frame.scale, np.concatenate(normals))
+        elif isinstance(self.model, ProductModel):
+            self.model.load(parts, frame.scale)
+
+    def learn(self, old: Point, new: Point, p: Array, t: float, pull: float) -> None:
+        """Update with the move from `old` to `new`, which was the fraction t of a step."""
+        frame, y = self.frame, new.g - old.g
+        if self.problem.curved is not None:
+            y = y + (new.J.tdot(p[: frame.m]) - old.J.tdot(p[: frame.m]))
+        if new.noise:
+            y = np.where(abs(y) <= old.noise + new.noise, 0.0, y)
+        s, y = (new.x - old.x) / frame.scale, y * frame.scale
+        floor = (FLOOR if self.small else FLOOR_LARGE) * pull + 1e-200
+        self.model.update(Pair(s, y, t, floor, cautious=self.problem.curved is not None))

@@ -1,0 +1,57 @@
+"""What the models for large n share: a diagonal, whose factorisations they build on."""
+
+import numpy as np
+
+from ..arrays import Array
+from ..matrix import Matrix
+from ..work import Work
+from .dense_system import Solve
+from .systems import DiagonalSystems, Face
+
+
+class DiagonalModel:
+    """The diagonal `theta` alone. Subclasses add the rest of B."""
+
+    def __init__(self, n: int, theta: float, work: Work) -> None:
+        self.theta: Array = np.full(n, theta)
+        self.work = work
+        self._systems: DiagonalSystems | None = None
+
+    def systems(self, J: Matrix) -> DiagonalSystems:
+        """The factorisations for J, analysed once."""
+        if self._systems is None or self._systems.J is not J:
+            self._systems = DiagonalSystems(J, self.work)
+        return self._systems
+
+    def is_diagonal(self) -> bool:
+        """Whether B is `theta`."""
+        return True
+
+    def dot(self, s: Array) -> Array:
+        """B s."""
+        return np.asarray(self.theta * s)
+
+    def typical(self) -> float:
+        """The mean of the diagonal."""
+        return float(self.theta.sum()) / len(self.theta)
+
+    def factor(
+        self, J: Matrix, free: Array, rows: Array, soft: Array, extra: Array | None = None
+    ) -> Solve:
+        """Factor the system on a face."""
+        theta = self.theta[free] if extra is None else self.theta[free] + extra
+        face = self.systems(J).factor(free, rows, theta, soft)
+        return face.solve if self.is_diagonal() or not len(free) else self._complete(face, J)
+
+    def _complete(self, face: Face, J: Matrix) -> Solve:
+        """The solver for all of B, given the one for its diagonal."""
+        return face.solve
+
+    def export(self) -> Array:
+        """What a warm start reuses."""
+        return self.theta
+
+    def restore(self, curvature: Array) -> None:
+        """Take over an exported model."""
+        diagonal = curvature if curvature.ndim == 1 else curvature.diagonal()
+        self.theta = np.where(diagonal > 0, diagonal, self.theta)

@@ -1,0 +1,156 @@
+"""Inverts the normal matrix  J_RF theta^-1 J_RF' + soft,  choosing a method by its size and fill."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg.lapack import dpotrf, dpotrs
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import LinearOperator, cg, splu
+
+from ..arrays import Array, largest
+from ..work import Work
+from .dense_system import Singular
+
+Inverse = Callable[[Array], Array]  # takes a vector, or several as columns
+
+SHIFT = 1e-14  # relative shift of a diagonal that keeps rounding from making it indefinite
+DENSE_ORDER = 200  # below this order, dense Cholesky beats any sparse factorisation
+DENSE_LIMIT = 4000  # above it, a dense matrix is too slow and too large
+FILLING = 0.2  # a front of this share of the order leaves the factors all but dense
+TREE_PER_ROW = 3  # a triangle this sparse is close to a tree, whatever it was cut from
+FRONT_LIMIT = 2500  # with a wider front, conjugate gradients take over
+CG_STEPS = 2000
+
+
+def cholesky(M: Array, soft: Array) -> Inverse:
+    """The inverse of M + diag(soft). Only the upper triangle of M is read, and M is changed."""
+    diagonal = M.diagonal().copy()
+    for shift in (SHIFT, 1e3 * SHIFT, 1e6 * SHIFT):
+        M.flat[:: len(M) + 1] = diagonal * (1 + shift) + soft
+        factor, info = dpotrf(M.T, lower=True, clean=False)
+        if not info:
+            break
+    else:
+        raise Singular
+    return lambda b: np.asarray(dpotrs(factor, b, lower=True)[0])
+
+
+def superlu(M: Any, ordering: str, pivoting: float = 0.0) -> Inverse:
+    """The inverse of a symmetric CSC matrix, pivoting on its diagonal."""
+    M.indices, M.indptr = M.indices.astype(np.intc), M.indptr.astype(np.intc)
+    try:
+        inverse: Inverse = splu(M, ordering, pivoting, options={"SymmetricMode": True}).solve
+    except RuntimeError:
+        raise Singular from None
+    return inverse
+
+
+@cache
+def _qdldl() -> Any:
+    try:
+        import qdldl
+    except ImportError:
+        return None
+    return qdldl
+
+
+class SparseNormal:
+    """The normal matrix of a sparse J. Its entries are linear in 1/theta, by a map made once."""
+
+    def __init__(self, columns: Any, work: Work) -> None:
+        (m, self.n), self.work = columns.shape, work
+        owners = np.repeat(np.arange(self.n), np.diff(columns.indptr))
+        # Pair each entry with itself and with the entries above it in its column.
+        partners = np.arange(columns.nnz) - columns.indptr[owners] + 1
+        second = np.repeat(np.arange(columns.nnz), partners)
+        first = second - (np.repeat(np.cumsum(partners), partners) - np.arange(len(second)) - 1)
+        keys = columns.indices[second].astype(np.int64) * m + columns.indices[first]
+        places, slot = np.unique(np.r_[keys, np.arange(m) * (m + 1)], return_inverse=True)
+        products = columns.data[first] * columns.data[second]
+        starts = np.r_[0, np.cumsum(partners)][columns.indptr]
+        self.assemble = sp.csc_array((products, slot[: len(keys)], starts), (len(places), self.n))
+        self.diagonal = slot[len(keys) :]
+        self.row, self.column = places % m, places // m  # of the upper triangle, by columns
+        self.upper = sp.csc_matrix((np.ones(len(places)), (self.row, self.column)), shape=(m, m))
+        self.front = _front(self.upper + self.upper.T) if m > DENSE_ORDER else m
+        self._ldl: Any = None
+
+    def factor(self, free: Array, rows: Array, theta: Array, soft: Array) -> Inverse:
+        """The inverse on the active rows."""
+        m, order = len(self.diagonal), len(rows)
+        weights, place = np.zeros(self.n), np.full(m, -1)
+        weights[free], place[rows] = 1 / theta, np.arange(order)
+        entries = self.assemble @ weights
+        if order < m:
+            entries *= (place[self.row] >= 0) & (place[self.column] >= 0)
+        fills, wide = self.front > FILLING * m, self.front > FRONT_LIMIT
+        if order > DENSE_ORDER and not (fills or wide) and _qdldl():
+            return self._refactor(entries, rows, soft)
+        used = (entries != 0).nonzero()[0]
+        values, i, j = entries[used], place[self.row[used]], place[self.column[used]]
+        tree = len(used) <= TREE_PER_ROW * order
+        if order <= DENSE_ORDER or (order <= DENSE_LIMIT and fills and not tree):
+            M = np.zeros((order, order))
+            M[i, j] = values
+            return cholesky(M, soft)
+        off, each = i != j, np.arange(order)
+        diagonal = entries[self.diagonal[rows]] * (1 + SHIFT) + soft
+        values, i, j = values[off], i[off], j[off]
+        where = np.concatenate((i, j, each)), np.concatenate((j, i, each))
+        M = sp.csc_array((np.concatenate((values, values, diagonal)), where), (order, order))
+        if wide and order > DENSE_LIMIT and len(used) > 2 * order:
+            return self._conjugate_gradients(M, diagonal)
+        return superlu(M, "MMD_AT_PLUS_A")
+
+    def _refactor(self, entries: Array, rows: Array, soft: Array) -> Inverse:
+        """`qdldl` pays for its ordering once, so idle rows stay in, as rows of the identity."""
+        shift = np.ones(len(self.diagonal))
+        shift[rows] = soft
+        entries[self.diagonal] += shift + SHIFT * entries[self.diagonal]
+        self.upper.data = entries
+        try:
+            if self._ldl is None:
+                self._ldl = _qdldl().Solver(self.upper, upper=True)
+            else:
+                self._ldl.update(self.upper, upper=True)
+        except (RuntimeError, ValueError):
+            raise Singular from None
+
+        def inverse(b: Array) -> Array:
+            full = np.zeros(len(shift))
+            full[rows] = b
+            return np.asarray(self._ldl.solve(full)[rows])
+
+        return _by_columns(inverse)
+
+    def _conjugate_gradients(self, M: Any, diagonal: Array) -> Inverse:
+        jacobi = LinearOperator(M.shape, lambda r: r.ravel() / diagonal, dtype=float)
+
+        def inverse(b: Array) -> Array:
+            self.work.check_time()
+            size = largest(b) or 1.0
+            x = cg(M, b / size, M=jacobi, atol=0, maxiter=CG_STEPS)[0]
+            # A second pass squares the fixed relative tolerance, whose name SciPy has changed.
+            x += cg(M, b / size - M @ x, M=jacobi, atol=0, maxiter=CG_STEPS)[0]
+            return np.asarray(size * x)
+
+        return _by_columns(inverse)
+
+
+def _by_columns(inverse: Inverse) -> Inverse:
+    return lambda b: inverse(b) if b.ndim == 1 else np.array([inverse(c) for c in b.T]).T
+
+
+def _front(pattern: Any) -> float:
+    """The typical width of a symmetric pattern's envelope, its few dense rows aside."""
+    counts = np.diff(pattern.indptr)
+    keep = np.flatnonzero(counts <= 10 * np.sqrt(len(counts)))
+    if len(counts) - len(keep) > min(FRONT_LIMIT, len(keep)):
+        return float(len(counts))
+    pattern = sp.csr_matrix(pattern[keep][:, keep])
+    place = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
+    widths = place - np.minimum.reduceat(place[pattern.indices], pattern.indptr[:-1])
+    return float(np.median(widths)) + len(counts) - len(keep)

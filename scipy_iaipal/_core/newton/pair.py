@@ -1,0 +1,30 @@
+"""What one step says about curvature."""
+
+from ..arrays import Array, norm
+
+FLAT = 1e-8  # cosine between s and y below which a pair shows no positive curvature
+# Factors on a curvature that a full step failed to confirm:
+SOFTEN = 0.1
+SOFTEN_FAST = 0.01  # where none has ever been seen, as in a linear program
+SOFTEN_CAUTIOUSLY = 0.2  # with nonlinear rows, whose curvature shows only through the multipliers
+
+
+class Pair:
+    """A step s, scaled to unit length, and the change y in the Lagrangian's gradient along it."""
+
+    __slots__ = ("cautious", "curved", "floor", "length", "s", "sy", "t", "y")
+
+    def __init__(self, s: Array, y: Array, t: float, floor: float, cautious: bool) -> None:
+        self.length = norm(s)
+        self.s, self.y = s / self.length, y / self.length
+        self.sy = float(self.s.dot(self.y))
+        self.curved = self.sy > FLAT * norm(self.y)
+        self.t = t  # the fraction of the model's step that was taken
+        self.floor = floor  # the least curvature that the model may have
+        self.cautious = cautious  # whether there are nonlinear rows
+
+    def softening(self, factor: float) -> float:
+        """The factor to apply to an unconfirmed curvature. A step that was cut stiffens it."""
+        if self.t < 1:
+            return 1 / self.t
+        return max(factor, SOFTEN_CAUTIOUSLY) if self.cautious else factor

@@ -1,0 +1,81 @@
+"""The user's Hessian for large n, known through its products."""
+
+from typing import Any
+
+import numpy as np
+
+from ..arrays import TINY, Array
+from ..matrix import Matrix
+from ..work import Work
+from .diagonal_model import DiagonalModel
+from .pair import SOFTEN, SOFTEN_FAST, Pair
+from .dense_system import Solve
+from .systems import Face
+
+CG_STEPS = 500
+CG_ACCURACY = 1e-3
+SPREAD = 1e8  # a diagonal whose entries differ by more is no use as a metric
+
+
+class ProductModel(DiagonalModel):
+    """B is the Hessian plus a damping. Faces are solved by projected conjugate gradients."""
+
+    def __init__(self, n: int, theta: float, work: Work) -> None:
+        super().__init__(n, theta, work)
+        self.damping = SOFTEN_FAST * theta
+        self._parts: list[Any] = []
+        self._scale: Array = np.ones(n)
+
+    def is_diagonal(self) -> bool:
+        """Never."""
+        return False
+
+    def dot(self, s: Array) -> Array:
+        """B s."""
+        x = self._scale * s
+        return np.asarray(self._scale * sum(part @ x for part in self._parts) + self.damping * s)
+
+    def load(self, parts: list[Any], scale: Array) -> None:
+        """Take the sum of `parts` as the Hessian, and its diagonal as theta's shape if known."""
+        self._parts, self._scale = parts, scale
+        if all(hasattr(part, "diagonal") for part in parts):
+            shape = abs(sum(part.diagonal() for part in parts)) * scale**2
+            if shape.min() * SPREAD > shape.max():
+                self.theta = shape * (self.typical() / shape.mean())
+
+    def update(self, pair: Pair) -> None:
+        """Follow the curvature along the last step, and trust the Hessian more if it was full."""
+        ratio = abs(pair.sy) / (float(pair.s @ (self.theta * pair.s)) + TINY)
+        self.theta = np.maximum(self.theta * max(ratio, pair.softening(SOFTEN)), pair.floor)
+        self.damping = max(pair.softening(SOFTEN) * self.damping, pair.floor)
+
+    def _complete(self, face: Face, J: Matrix) -> Solve:
+        free, rows, theta, soft = face.free, face.rows, face.theta, face.soft
+        extra = theta - self.theta[free]
+
+        def product(d: Array, q: Array) -> tuple[Array, Array]:
+            full_d, full_q = np.zeros(J.n), np.zeros(J.m)
+            full_d[free], full_q[rows] = d, q
+            return self.dot(full_d)[free] + extra * d, J.tdot(full_q)[free]
+
+        def solve(a: Array, b: Array) -> tuple[Array, Array]:
+            d, q = face.solve(np.zeros(len(free)), b)
+            residual, first, previous = a - sum(product(d, q)), None, 1.0
+            way_d, way_q = np.zeros_like(d), np.zeros_like(q)
+            for count in range(CG_STEPS):
+                self.work.count_inner()
+                z, u = face.solve(residual, np.zeros(len(rows)))
+                size = float(z @ (theta * z) + u @ (soft * u))
+                first = size if first is None else first
+                if not size > CG_ACCURACY**2 * first:
+                    return d, q + u
+                way_d, way_q = z + size / previous * way_d, u + size / previous * way_q
+                Bd, Jq = product(way_d, way_q)
+                curvature = float(way_d @ Bd + way_q @ (soft * way_q))
+                if not curvature > 0:
+                    return (d, q + u) if count else (d + z, q + u)
+                d, q = d + size / curvature * way_d, q + size / curvature * way_q
+                residual, previous = residual - size / curvature * (Bd + Jq), size
+            return d, q
+
+        return solve

@@ -1,0 +1,98 @@
+"""The problem as the paper has it: minimise f(z) + h(z) subject to A z = b.
+
+Each inequality row gets a slack in a box, so z = (x, slacks). Nothing is rescaled.
+"""
+
+import math
+
+import numpy as np
+
+from ..arrays import EPS, Array, clip, finite, norm
+from ..certificate import Iterate, Judge
+from ..problem import Problem
+from ..status import Status, Stop
+
+ROUNDING = 1e-9  # relative excess over a stated curvature that is put down to rounding
+MAX_PENALTY = 1 / EPS  # relative to the first penalty; beyond it f is lost in the penalty's rounding
+
+
+class EqualityForm:
+    """The data, with a watch on whether the gradients bear out the stated curvature."""
+
+    def __init__(
+        self, problem: Problem, judge: Judge, start: Iterate, curvature: tuple[float, float]
+    ) -> None:
+        self.problem, self.judge, self.work = problem, judge, problem.work
+        self.m_f, self.L_f = curvature
+        self.n, self.slack_rows = len(problem.x0), np.flatnonzero(~judge.equality)
+        self.slack_box = problem.lower[self.slack_rows], problem.upper[self.slack_rows]
+        self.b = np.where(judge.equality, problem.lower, 0.0)
+        self.norm_A = math.hypot(problem.A.norm_bound(), len(self.slack_rows) > 0)
+        x0 = problem.x0 if problem.h.contains(problem.x0) else start.point.x
+        self.z0 = np.concatenate((x0, clip(problem.A.dot(x0)[self.slack_rows], *self.slack_box)))
+        self.rho_hat = judge.stationarity_target(start)
+        self._last = start.point.x, start.point.g
+
+    def first_penalty(self) -> float:
+        """c1 of section 4."""
+        return max(1.0, self.L_f / self.norm_A**2) if self.norm_A else 1.0
+
+    def A(self, z: Array) -> Array:
+        """A z."""
+        product = self.problem.A.dot(z[: self.n])
+        product[self.slack_rows] -= z[self.n :]
+        return product
+
+    def At(self, p: Array) -> Array:
+        """A' p."""
+        return np.concatenate((self.problem.A.tdot(p), -p[self.slack_rows]))
+
+    def prox(self, z: Array, step: float) -> Array:
+        """The prox of h."""
+        slacks = clip(z[self.n :], *self.slack_box)
+        return np.concatenate((self.problem.h.prox(z[: self.n], step), slacks))
+
+    def f(self, z: Array) -> float:
+        """f(z)."""
+        return self.problem.f.value(z[: self.n])
+
+    def gradient(self, z: Array) -> Array:
+        """The gradient of f."""
+        x = z[: self.n]
+        g, noise = self.problem.f.gradient(x)
+        if not finite(g):
+            raise Stop(Status.NOT_FINITE, "The paper's methods need f to be defined everywhere.")
+        self._check_curvature(x, g, noise)
+        return np.concatenate((g, np.zeros(len(self.slack_rows))))
+
+    def _check_curvature(self, x: Array, g: Array, noise: float) -> None:
+        s, y, self._last = x - self._last[0], g - self._last[1], (x, g)
+        if not (length := norm(s)):
+            return
+        precision = max(ROUNDING, self.problem.accuracy.precision)
+        doubt = (precision * (norm(g) + self.L_f * (norm(x) + length)) + 10 * noise * self.n) / length
+        if (upper := norm(y) / length) > self.L_f + doubt:
+            raise Stop(Status.WRONG_CURVATURE, f"L_f = {self.L_f:g}, but {upper:g} was seen.")
+        if (lower := -float(s @ y) / length / length) > self.m_f + doubt:
+            raise Stop(Status.WRONG_CURVATURE, f"m_f = {self.m_f:g}, but {lower:g} was seen.")
+
+    def lagrangian(self, z: Array, p: Array, c: float) -> float:
+        """The augmented Lagrangian L_c(z; p)."""
+        e = self.A(z) - self.b
+        return self.f(z) + self.problem.h.value(z[: self.n]) + float(p @ e + c / 2 * (e @ e))
+
+    def certify(self, z: Array, p: Array, w: Array, c: float, step: float) -> Iterate:
+        """The triple (z, p, w) as an iterate, where z came from a prox with this step."""
+        point = self.problem.point(z[: self.n])
+        if point is None:
+            raise Stop(Status.NOT_FINITE)
+        subgradient = w[: self.n] - point.g - self.problem.A.tdot(p)
+        iterate = self.judge.certify(point, p, c, subgradient, blur=EPS * norm(z) / step)
+        iterate.ray = iterate.excess
+        self.rho_hat = self.judge.stationarity_target(iterate)
+        return iterate
+
+    def exhausted(self, iterate: Iterate) -> bool:
+        """Whether rounding leaves nothing to gain from more iterations or a larger penalty."""
+        drowned = iterate.blur > max(self.rho_hat, iterate.optimality / 10)
+        return drowned or iterate.penalty > MAX_PENALTY * self.first_penalty()

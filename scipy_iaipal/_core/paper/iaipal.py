@@ -1,0 +1,96 @@
+"""S-IAIPAL (section 2.2) and IAIPAL (section 2.3), with the parameters of section 4."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from ..certificate import Iterate, Judge
+from ..driver import Iterates
+from ..problem import Problem
+from ..status import Status, Stop
+from . import acg
+from .equality_form import EqualityForm
+from .subproblem import ProxSubproblem, Refined
+
+
+@dataclass(frozen=True, slots=True)
+class Settings:
+    """The paper's parameters; None stands for the value in section 4."""
+
+    curvature: tuple[float, float]  # (m_f, L_f)
+    adaptive: bool = False  # IPL(A1) and IPL(A2): adaptive ACG
+    always_update: bool = False  # IPL(A2): alpha = 1/c, unless alpha is given
+    sigma: float = math.sqrt(0.5)  # cap on the relative error of a subproblem
+    nu: float | None = None
+    tau: float = 2.0  # growth of the penalty
+    alpha: float | None = None  # the multiplier is updated every ceil(alpha c) iterations
+    penalty: float | None = None  # c1
+    warm: bool = True  # whether S-IAIPAL restarts from its last iterate
+    fixed_penalty: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Outer:
+    """Iteration k of S-IAIPAL."""
+
+    k: int
+    psi: ProxSubproblem  # holds lam, c, p_{k-1} and z_{k-1}
+    sigma_c: float
+    inner: acg.AcgIterate  # (z_k, v_k, eps_k)
+    r: Array
+    q: Array
+    p: Array
+    refined: Refined
+
+
+def s_iaipal(
+    form: EqualityForm, settings: Settings, z: Array, c: float, estimate: float | None = None
+) -> Iterator[Outer]:
+    """S-IAIPAL from z. It ends when it declares c small; success is for the caller to see."""
+    sigma, lam = settings.sigma, 1 / (2 * form.m_f)
+    nu = settings.nu or math.sqrt(sigma * (lam * form.L_f + 1))
+    C1 = 2 * (1 + 2 * nu) ** 2 / (1 - sigma**2)
+    if settings.alpha is None and (settings.always_update or not form.norm_A):
+        period = 1  # ceil(c * (1/c)) would be at the mercy of rounding
+    else:
+        period = math.ceil(min((settings.alpha or 1 / form.norm_A**2) * c, 1e18)) or 1
+    p, k, first = np.zeros(len(form.b)), 1, 0.0
+    while True:
+        psi = ProxSubproblem(form, lam, c, p, z)
+        sigma_c = min(nu / math.sqrt(psi.M), sigma)
+        inner = acg.solve(psi, z, sigma_c, (estimate or psi.M) if settings.adaptive else None)
+        z, r, estimate = inner.y, z - inner.y + inner.u, inner.M
+        q = psi.multiplier(z)
+        p = q if (k - 1) % period == 0 else p
+        yield Outer(k, psi, sigma_c, inner, r, q, p, psi.refine(z, r))
+        value = form.lagrangian(z, p, c)
+        if k == 1:
+            first = value
+        elif (first - value) / (k - 1) <= lam * form.rho_hat**2 / (2 * C1):
+            return
+        k += 1
+
+
+def outer_iterations(form: EqualityForm, settings: Settings) -> Iterator[Outer]:
+    """IAIPAL: S-IAIPAL again and again, with a growing penalty."""
+    z, c, estimate = form.z0, settings.penalty or form.first_penalty(), None
+    while True:
+        for outer in s_iaipal(form, settings, z, c, estimate):
+            yield outer
+        if settings.fixed_penalty:
+            raise Stop(Status.PENALTY_TOO_SMALL)
+        z, c, estimate = outer.inner.y if settings.warm else form.z0, settings.tau * c, outer.inner.M
+
+
+def paper_variant(settings: Settings, problem: Problem, judge: Judge, start: Iterate) -> Iterates:
+    """The refined triples as the driver's iterates."""
+    form = EqualityForm(problem, judge, start, settings.curvature)
+    for outer in outer_iterations(form, settings):
+        z_hat, p_hat, w_hat, step = outer.refined
+        iterate = form.certify(z_hat, p_hat, w_hat, outer.psi.c, step)
+        yield iterate
+        if form.exhausted(iterate):
+            return

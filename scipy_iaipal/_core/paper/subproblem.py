@@ -1,0 +1,62 @@
+"""The proximal augmented Lagrangian subproblem, and the refinement of its solution."""
+
+from typing import NamedTuple
+
+from ..arrays import EPS, Array
+from .equality_form import EqualityForm
+
+ROUNDING = 4 * EPS  # in a difference of values of f, relative to the values
+
+
+class Refined(NamedTuple):
+    """A triple with w in grad f(z) + dh(z) + A' p, and the prox step that gave z."""
+
+    z: Array
+    p: Array
+    w: Array
+    step: float
+
+
+class ProxSubproblem:
+    """psi_s = lam (L_c(.; p) - h) + |. - centre|^2 / 2  and  psi_n = lam h."""
+
+    def __init__(self, form: EqualityForm, lam: float, c: float, p: Array, centre: Array) -> None:
+        self.form, self.lam, self.c, self.p, self.centre = form, lam, c, p, centre
+        self.L_c = form.L_f + c * form.norm_A**2
+        self.mu, self.M = 0.5, lam * self.L_c + 1
+
+    def multiplier(self, z: Array) -> Array:
+        """The classical update p + c (A z - b)."""
+        q: Array = self.p + self.c * (self.form.A(z) - self.form.b)
+        return q
+
+    def gradient(self, x: Array) -> Array:
+        """The gradient of psi_s."""
+        self.form.work.count_inner()
+        self._g = self.form.gradient(x)
+        slope: Array = self.lam * (self._g + self.form.At(self.multiplier(x))) + (x - self.centre)
+        return slope
+
+    def prox(self, x: Array, step: float) -> Array:
+        """The prox of psi_n."""
+        return self.form.prox(x, self.lam * step)
+
+    def gap(self, x: Array, y: Array) -> tuple[float, float]:
+        """psi_s(y) less its linearisation at x, and the rounding in that."""
+        f_x, f_y, d = self.form.f(x), self.form.f(y), y - x
+        Ad = self.form.A(d)
+        gap = self.lam * (f_y - f_x - self._g @ d + self.c / 2 * (Ad @ Ad)) + d @ d / 2
+        return float(gap), self.lam * ROUNDING * (abs(f_x) + abs(f_y))
+
+    def refine(self, z: Array, r: Array) -> Refined:
+        """Step 2 of S-IAIPAL: (z_hat, p_hat, w_hat) from z_k and r_k."""
+        form, lam, c = self.form, self.lam, self.c
+        g = form.gradient(z)
+        z_hat = self.prox(z - (lam * (g + form.At(self.multiplier(z))) - r) / self.M, 1 / self.M)
+        w_hat = (
+            r / lam
+            + (self.L_c + 1 / lam) * (z - z_hat)
+            + c * form.At(form.A(z_hat - z))
+            + (form.gradient(z_hat) - g)
+        )
+        return Refined(z_hat, self.multiplier(z_hat), w_hat, lam / self.M)

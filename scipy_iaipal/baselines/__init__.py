@@ -1,0 +1,48 @@
+"""The paper's comparison methods, as methods for `scipy.optimize.minimize`.
+
+Each needs the option ``curvature=(m_f, L_f)``, takes linear constraints and any term h, and
+returns the same certificate as `iaipal`. They are for comparison, and far slower than its default.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+from .._adapter.options import COMMON, Options
+from .._adapter.solver import Solver, required_curvature
+from .._core.certificate import Iterate, Judge
+from .._core.driver import Iterates, Method
+from .._core.paper.equality_form import EqualityForm
+from .._core.problem import Problem
+from ._ialm import ialm_iterates
+from ._penalty import qp_iterates, rqp_iterates
+from ._smoothed import smoothed_iterates
+
+__all__ = ["ialm", "qp", "qp_a", "rqp", "spa1", "spa2", "spa3"]
+
+# Yields iterates, given the problem and the first penalty.
+_Baseline = Callable[[EqualityForm, float], Iterates]
+
+
+def _solver(name: str, doc: str, baseline: _Baseline, penalty: float | None = None) -> Solver:
+    def choose(options: Options) -> Method:
+        curvature = required_curvature(options, f"`{name}`")
+
+        def method(problem: Problem, judge: Judge, start: Iterate) -> Iterates:
+            form = EqualityForm(problem, judge, start, curvature)
+            for iterate in baseline(form, options.penalty or penalty or form.first_penalty()):
+                yield iterate
+                if form.exhausted(iterate):
+                    return
+
+        return method
+
+    return Solver(name, __name__, doc, COMMON, choose)
+
+
+qp = _solver("qp", "QP-AIPP, a quadratic penalty method.", partial(qp_iterates, adaptive=False))
+qp_a = _solver("qp_a", "QP-AIPP with adaptive ACG.", partial(qp_iterates, adaptive=True))
+rqp = _solver("rqp", "R-QP-AIPP: QP(A) with an adaptive proximal step.", rqp_iterates)
+ialm = _solver("ialm", "The inexact augmented Lagrangian method iALM.", ialm_iterates)
+spa1 = _solver("spa1", "S-prox-ALM with the penalty 0.1.", smoothed_iterates, 0.1)
+spa2 = _solver("spa2", "S-prox-ALM with the penalty 1.", smoothed_iterates, 1.0)
+spa3 = _solver("spa3", "S-prox-ALM with the penalty 10.", smoothed_iterates, 10.0)

@@ -1,0 +1,47 @@
+"""iALM of Li, Chen, Liu, Lu and Xu (2020), with the parameters of the IAIPAL paper's section 4."""
+
+import math
+from itertools import count
+
+import numpy as np
+
+from .._core.arrays import EPS, Array, norm
+from .._core.driver import Iterates
+from .._core.paper.equality_form import EqualityForm
+from .._core.paper.subproblem import ProxSubproblem
+
+GROWTH = 2.0  # sigma, the factor on the penalty beta
+FIRST_STEP = 1.0  # w0, the longest dual step
+
+
+def ialm_iterates(form: EqualityForm, beta: float) -> Iterates:
+    """Yield after each proximal step."""
+    x, y, first_violation = form.z0, np.zeros(len(form.b)), 0.0
+    for k in count():
+        moving = True
+        while moving:
+            # The proximal weight m_f |. - x|^2 is the subproblem's, with lam = 1 / (2 m_f).
+            psi = ProxSubproblem(form, 1 / (2 * form.m_f), beta, y, x)
+            x, residual = _accelerated_gradient(psi, form.rho_hat / 4)
+            pull = (x - psi.centre) / psi.lam
+            moving = norm(pull) > form.rho_hat / 2
+            yield form.certify(x, psi.multiplier(x), residual - pull, beta, psi.lam / psi.M)
+        e = form.A(x) - form.b
+        first_violation = first_violation if k else norm(e)
+        gamma = math.log(2) * first_violation / ((k + 1) * math.log(k + 2) ** 2)
+        if e.any():
+            y = y + FIRST_STEP * min(1.0, gamma / norm(e)) * e
+        beta *= GROWTH
+
+
+def _accelerated_gradient(psi: ProxSubproblem, tolerance: float) -> tuple[Array, Array]:
+    """Constant momentum. Returns a point, and a subgradient of psi / lam there that is small."""
+    root = math.sqrt(psi.mu / psi.M)
+    x = ahead = psi.centre
+    while True:
+        slope = psi.gradient(ahead)
+        new = psi.prox(ahead - slope / psi.M, 1 / psi.M)
+        # The residual is no longer than this, so only the last one costs a gradient.
+        if psi.M * norm(ahead - new) <= max(psi.lam * tolerance, 4 * EPS * psi.M * norm(new)):
+            return new, (psi.M * (ahead - new) + psi.gradient(new) - slope) / psi.lam
+        x, ahead = new, new + (1 - root) / (1 + root) * (new - x)

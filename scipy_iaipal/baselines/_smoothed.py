@@ -1,0 +1,27 @@
+"""S-prox-ALM of Zhang and Luo, with the parameters of the IAIPAL paper's section 4."""
+
+import numpy as np
+
+from .._core.driver import Iterates
+from .._core.paper.equality_form import EqualityForm
+
+BETA = 0.5  # how fast the proximal centre follows x
+STEPS_PER_CERTIFICATE = 50  # a step needs no value of f, but a certificate does
+
+
+def smoothed_iterates(form: EqualityForm, gamma: float) -> Iterates:
+    """One loop: a dual step, a projected gradient step, and a step of the centre z."""
+    p = 2 * (form.L_f + gamma * form.norm_A**2)
+    alpha, c = gamma / 4, 1 / p
+    x = z = form.z0
+    y, g, e = np.zeros(len(form.b)), form.gradient(x), form.A(x) - form.b
+    while True:
+        for _ in range(STEPS_PER_CERTIFICATE):
+            form.work.count_inner()
+            y = y + alpha * e
+            ahead = x - c * (g + form.At(y + gamma * e) + p * (x - z))
+            x = form.prox(ahead, c)
+            z = z + BETA * (x - z)
+            g, e = form.gradient(x), form.A(x) - form.b
+        v = y + gamma * e
+        yield form.certify(x, v, g + form.At(v) + (ahead - x) / c, gamma, c)

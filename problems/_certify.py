@@ -1,6 +1,6 @@
 """Judges a point from the problem alone. It never calls a solver or believes its residuals."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.optimize import LinearConstraint, minimize
 
-from scipy_iaipal.prox import Box, Simplex
+from scipy_iaipal.prox import L1, Box, Simplex
 
 from ._cone import nearest_in_cone
 from ._problem import Array, Problem
@@ -86,6 +86,8 @@ def certify(
     v = None if multipliers is None else _flat(multipliers, len(rows.terms))
     if isinstance(problem.h, Box | Simplex):
         v, stationarity = _on_polyhedron(problem.h, inside, g, rows, v)
+    elif isinstance(problem.h, L1):
+        v, stationarity = _on_polyhedron(*_split_signs(problem.h, inside, g, rows), v)
     else:
         v, stationarity = _through_prox(problem.h, inside, g, rows, v)
     inclusion = None
@@ -161,6 +163,14 @@ def _on_polyhedron(h: Any, x: Array, g: Array, rows: _Rows, v: Array | None) -> 
     return (found * unit / lengths)[:m], float(error)
 
 
+def _split_signs(h: L1, x: Array, g: Array, rows: _Rows) -> tuple[Box, Array, Array, _Rows]:
+    """The same point as x = plus - minus, in which an l1 term is linear."""
+    lower, upper = h.lower + np.zeros(len(x)), h.upper + np.zeros(len(x))
+    box = Box(np.maximum(np.r_[lower, -upper], 0), np.maximum(np.r_[upper, -lower], 0))
+    both = replace(rows, J=sp.csr_array(sp.hstack([rows.J, -rows.J])))
+    return box, np.maximum(np.r_[x, -x], 0), np.r_[h.weight + g, h.weight - g], both
+
+
 def _through_prox(h: Any, x: Array, g: Array, rows: _Rows, v: Array | None) -> tuple[Array, float]:
     """The length of a proximal gradient step that keeps to the rows, found through its dual."""
     unit, size = max(1.0, float(np.linalg.norm(g))), max(1.0, float(np.linalg.norm(x)))
@@ -198,6 +208,7 @@ def _through_prox(h: Any, x: Array, g: Array, rows: _Rows, v: Array | None) -> t
 
 def _inclusion(h: Any, x: Array, subgradient: Array, g: Array) -> float:
     """s is a subgradient at x exactly when x = prox(x + t s, t). A short t tests the face too."""
-    unit, size = max(1.0, float(abs(g).max())), max(1.0, float(abs(x).max()))
-    t = 1e-3 * size / max(unit, float(abs(subgradient).max()))
+    top, size = float(abs(subgradient).max()), max(1.0, float(abs(x).max()))
+    unit = max(1.0, float(abs(g).max()), 1e-4 * top)  # huge multipliers bring their own rounding
+    t = 1e-3 * size / max(unit, top)
     return float(abs(h.prox(x + t * subgradient, t) - x).max() / (t * unit))

@@ -53,6 +53,7 @@ class Disguise:
         if others is not None:
             others = LinearConstraint(*rows(others.A, row_units[len(old.b) :], others.lb, others.ub))
         lower, upper = ((end + zeros)[self.order] / self.units for end in (old.h.lower, old.h.upper))
+        stretch = self.factor * float(self.units.max()) ** 2
         return Problem(
             fun=self.fun,
             jac=self.jac,
@@ -61,6 +62,7 @@ class Disguise:
             b=b,
             inequalities=others,
             h=Box(lower, upper),
+            curvature=old.curvature and (stretch * old.curvature[0], stretch * old.curvature[1]),
             name=f"{old.name}, disguised",
         )
 

@@ -9,9 +9,13 @@ import numpy as np
 from .._core.arrays import EPS, Array, clip, largest
 from .calls import Mapper, UserFunction
 
-STEP = {"2-point": EPS ** (1 / 2), "3-point": EPS ** (1 / 3), "cs": 1e-30}
-# The relative accuracy that each scheme can certify: a modest multiple of its best error.
-PRECISION = {"2-point": 1e-6, "3-point": 1e-9, "cs": 0.0}
+ORDER = {"2-point": 1, "3-point": 2}
+COMPLEX_STEP = 1e-30
+SINGLE = float(np.finfo(np.float32).eps)
+# The relative accuracy that can be certified: a multiple of a derivative's best error, capped so
+# that a success always means something.
+MARGIN = 30.0
+COARSEST = 1e-5
 RESOLVED = 1e7  # a change this many times its rounding needs no longer step
 WIDEN = 100.0
 BATCH_ENTRIES = 1 << 22  # entries of the points that are handed to `workers` at a time
@@ -34,6 +38,7 @@ class Differences:
         self.chosen = scheme is not None
         self.scheme = scheme or "3-point"
         self.lower, self.upper, self.mapper = lower, upper, mapper
+        self.eps = EPS
         self.needed = False  # set by whoever lacks a derivative
         self._typical = np.zeros(len(lower))  # largest |x| so far, capped at 1
 
@@ -45,7 +50,16 @@ class Differences:
     @property
     def precision(self) -> float:
         """The relative error of a derivative."""
-        return PRECISION[self.scheme] if self.needed else 0.0
+        if self.needed and self.scheme in ORDER:
+            order = ORDER[self.scheme]
+            return min(MARGIN * float(self.eps ** (order / (order + 1))), COARSEST)
+        return 0.0 if self.eps == EPS else MARGIN * self.eps
+
+    def notice(self, output: Any) -> Any:
+        """Pass a user's output on, taking note if it is in single precision."""
+        if getattr(output, "dtype", None) == np.float32:
+            self.eps = SINGLE
+        return output
 
     def start_rough(self) -> None:
         """Begin with forward differences, for a method that can sharpen them."""
@@ -67,16 +81,17 @@ class Differences:
         J, noise = np.zeros((len(value), len(x))), np.zeros(len(x))
         columns = np.flatnonzero(self.lower < self.upper)
         if self.scheme == "cs":
-            steps = STEP["cs"] * size[columns]
+            steps = COMPLEX_STEP * size[columns]
             values = self._evaluate(function, x + 0j, columns, x[columns] + 1j * steps, count)
             J[:, columns] = values.reshape(len(columns), len(value)).imag.T / steps
             return J, noise
+        step = self.eps ** (1 / (ORDER[self.scheme] + 1))
         while len(columns):
             J[:, columns], noise[columns], change = self._columns(
-                function, x, value, columns, STEP[self.scheme] * size[columns], count
+                function, x, value, columns, step * size[columns], count
             )
             # A variable that is merely near zero has no small scale: its step was too short.
-            drowned = change < RESOLVED * EPS * largest(value)
+            drowned = change < RESOLVED * EPS**0.5 * self.eps**0.5 * largest(value)
             columns = columns[drowned & (size[columns] < 1 / WIDEN)]
             size[columns] = self._typical[columns] = np.maximum(
                 WIDEN * size[columns], np.sqrt(size[columns])
@@ -96,7 +111,7 @@ class Differences:
         here, lower, upper = x[columns], self.lower[columns], self.upper[columns]
         room = np.maximum(upper - here, here - lower)
         way = np.where(upper - here >= np.minimum(2 * step, room), 1.0, -1.0)
-        rounding = EPS * largest(value)
+        rounding = self.eps * largest(value)
         if self.scheme == "2-point":
             near = clip(here + way * step, lower, upper)
             rise = self._evaluate(function, x, columns, near, count) - value

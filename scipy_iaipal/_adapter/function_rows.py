@@ -39,7 +39,7 @@ class FunctionRows:
         self.hess = UserFunction(hess, f"`hess` of {name}") if callable(hess) else None
         self._values: Memo[Array] = Memo(8)
         self._jacobians: Memo[Matrix] = Memo(2)
-        self.at_x0 = real_array(self.fun(x0), f"the value of {name}").ravel()
+        self.at_x0 = real_array(differences.notice(self.fun(x0)), f"the value of {name}").ravel()
         self._values.get(x0, lambda _: self.at_x0)
         self.m = len(self.at_x0)
 

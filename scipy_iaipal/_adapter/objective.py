@@ -57,7 +57,7 @@ class Objective:
             self._gradients.get(x, lambda _: self._checked(gradient))
         if isinstance(value, float):
             return float(value)
-        return float(vector(value, "the value of `fun`", 1)[0])
+        return float(vector(self.differences.notice(value), "the value of `fun`", 1)[0])
 
     def gradient(self, x: Array) -> tuple[Array, float]:
         """The gradient and its rounding noise."""
@@ -77,7 +77,7 @@ class Objective:
         return self._checked(self.jac(x))
 
     def _checked(self, gradient: Any) -> Array:
-        return vector(gradient, "the gradient from `jac`", self.n)
+        return vector(self.differences.notice(gradient), "the gradient from `jac`", self.n)
 
     def _differenced(self, x: Array, fun: UserFunction) -> tuple[Array, Array]:
         value = np.array([self.value(x)])

@@ -9,7 +9,7 @@ from scipy.optimize import OptimizeResult
 from .._checks import finite_array
 from .._core.arrays import Array, clip, norm
 from .._core.certificate import Tolerances
-from .._core.driver import Method, Outcome, drive
+from .._core.driver import Method, Outcome, blame_rows, drive
 from .._core.problem import Nonsmooth, Problem
 from .._core.status import Status
 from .._core.work import Work
@@ -128,6 +128,8 @@ class _Run:
         while True:
             problem, rows = self._problem(x0)
             outcome = drive(problem, method, tolerances, progress.observe, check)
+            if self.general:
+                blame_rows(problem, method, tolerances, outcome)
             history += outcome.history
             outcome.history = history
             if (best := outcome.best) is None or not (bent := self._bent(best.point.x)):

@@ -62,6 +62,7 @@ class Judge:
         self.has_inequalities = not self.equality.all()
         self._seen = np.zeros(len(problem.x0))  # largest |x| so far, capped at 1
         self._steepest = 0.0  # largest gradient entry so far
+        self._first_slope = 0.0  # that of the first gradient that was not zero
         self._previous: Point | None = None
         self._measured: tuple[Point, Array, Array] | None = None
         self._probed: tuple[Array, Array, Array] | None = None  # x, size and the curvature found
@@ -140,6 +141,7 @@ class Judge:
             norm(residual), violation, infeasibility, penalty, blur,
         )  # fmt: skip
         self._steepest = max(self._steepest, steepness)
+        self._first_slope = self._first_slope or steepness
         if infeasibility <= 1:
             within = self._stationary(iterate, size, step)
             iterate.passes = within or self._at_rounding_floor(iterate)
@@ -161,7 +163,7 @@ class Judge:
         """About the residual norm that would pass here; a guide for inner solvers."""
         if self.tolerances.stationarity is not None:
             return self.tolerances.stationarity
-        curvature = self._steepest if self._probed is None else largest(self._probed[2])
+        curvature = self._steepest if self._probed is None else largest(self._probed[2]) / LOOSER
         return self.tolerances.relative * max(self._slope(iterate), min(1.0, curvature))
 
     def _slope(self, iterate: Iterate) -> float:
@@ -191,12 +193,12 @@ class Judge:
         if step is None:
             step = size if self._previous is None else point.x - self._previous.x
         floor = self._floor()
-        hopeful = max(tol * min(1.0, LOOSER * self._steepest), floor * self._steepest, point.noise)
+        hopeful = max(tol * min(1.0, self._steepest), floor * self._steepest, point.noise)
         if error > hopeful and largest(step) > LOOSER * floor * largest(size):
             return False
         curvature = self._curvature(iterate, size)
         quiet = point.noise <= NOISE_CEILING * max(slope, curvature)
-        return quiet and error <= tol * min(1.0, curvature) + point.noise
+        return quiet and error <= tol * min(1.0, curvature / LOOSER) + point.noise
 
     def _at_rounding_floor(self, iterate: Iterate) -> bool:
         """Whether the residual is no more than a change in the last digits of x would cause."""
@@ -208,7 +210,7 @@ class Judge:
             return False
         # Far along an unbounded ray, rounding also hides a gradient that never fell.
         ran_away = largest(point.x) > LOOSER * max(1.0, largest(self.problem.x0))
-        if ran_away and error > PROBE * self._steepest:
+        if ran_away and error > PROBE * self._first_slope:
             return False
         return error <= self._floor() * largest(found)
 

@@ -1,24 +1,24 @@
 """The one loop that runs any method: stopping, budgets, failures and the best point."""
 
 from collections.abc import Callable, Generator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from .arrays import TINY, Array, largest
 from .certificate import ROUNDING, Iterate, Judge, Tolerances
-from .failures import farkas_vector, locally_infeasible, natural_size
+from .failures import farkas_vector, locally_infeasible, unbounded
 from .problem import Problem
 from .status import Status, Stop
+from .work import Work
 
 Iterates = Generator[Iterate, None, None]
 # A method is given the certified start, and yields iterates without end or until it stalls.
 Method = Callable[[Problem, Judge, Iterate], Iterates]
 
 START_STEP = 1e-4  # prox step that takes x0 into the domain of h and barely moves it otherwise
-RUNAWAY = 1e18  # growth of x past its natural size that is called unbounded
-RUNAWAY_STALLED = 1e8  # the same, when rounding has stopped the run first
-BOTTOM = -1e150  # an objective below this is called unbounded before it can overflow
+UNEXPLAINED = Status.UNBOUNDED, Status.STALLED, Status.NOT_FINITE, Status.LOCALLY_INFEASIBLE
+FEASIBILITY_ITERATIONS = 100
 
 
 @dataclass(slots=True)
@@ -30,6 +30,7 @@ class Outcome:
     best: Iterate | None = None
     start_value: float = np.nan  # f at x0, to report when there is no `best`
     farkas: Array | None = None
+    met_feasible: bool = False  # whether any iterate was feasible
     # (nit, njev, ninner, seconds, fun, optimality, violation, penalty) for each iterate
     history: list[tuple[float, ...]] = field(default_factory=list)
 
@@ -51,6 +52,37 @@ def drive(
     except Stop as stop:
         run.outcome.status, run.outcome.detail = stop.status, stop.detail
     return run.outcome
+
+
+def blame_rows(problem: Problem, method: Method, tolerances: Tolerances, outcome: Outcome) -> None:
+    """If a run failed without meeting a feasible point, see whether the linear rows have one.
+
+    An objective that drags x far away can hide their conflict, so they are tried without it.
+    """
+    m, work = problem.A.m, problem.work
+    if outcome.status not in UNEXPLAINED or outcome.met_feasible or outcome.best is None or not m:
+        return
+    budget = Work(FEASIBILITY_ITERATIONS, maxtime=work.maxtime, started=work.started)
+    rows_alone = replace(
+        problem, f=_Zero(), curved=None, lower=problem.lower[:m], upper=problem.upper[:m],
+        work=budget, warm=None,
+    )  # fmt: skip
+    if (farkas := drive(rows_alone, method, tolerances).farkas) is not None:
+        outcome.status, outcome.detail = Status.INFEASIBLE, ""
+        outcome.farkas = np.concatenate([farkas, np.zeros(len(problem.lower) - m)])
+
+
+class _Zero:
+    has_hessian = False
+
+    def value(self, x: Array) -> float:
+        return 0.0
+
+    def gradient(self, x: Array) -> tuple[Array, float]:
+        return np.zeros(len(x)), 0.0
+
+    def hessian(self, x: Array) -> None:
+        return None
 
 
 class _Run:
@@ -80,9 +112,11 @@ class _Run:
                 self._record(current)
                 if self.observe is not None:
                     self.observe(current)
+                self._check_unbounded(current, stalled=False)
                 if current.settled:
                     raise Stop(Status.SUCCESS)
-                self._check_failures(current, last)
+                if current.infeasibility > 1 and current.violation > last.violation / 2:
+                    self._check_infeasible(current)
                 last = current
                 if work.nit >= work.maxiter:
                     raise Stop(Status.MAXITER)
@@ -108,6 +142,7 @@ class _Run:
     def _record(self, it: Iterate) -> None:
         work = self.problem.work
         work.heard = work.seconds()
+        self.outcome.met_feasible |= it.infeasibility <= 1
         effort = work.nit, work.njev, work.ninner, work.heard
         self.outcome.history.append((*effort, it.fun, it.optimality, it.violation, it.penalty))
 
@@ -135,25 +170,15 @@ class _Run:
     def _blemishes(self, it: Iterate) -> tuple[bool, bool, float]:
         return not it.balanced, bool(it.excess[~self.judge.equality].any()), it.optimality
 
-    def _check_failures(self, current: Iterate, last: Iterate) -> None:
-        if current.infeasibility > 1 and current.violation > last.violation / 2:
-            self._check_infeasible(current)
-        self._check_unbounded(current, RUNAWAY)
-
     def _check_infeasible(self, current: Iterate) -> None:
         self.outcome.farkas = farkas_vector(self.problem, current, self.judge.tolerances.relative)
         if self.outcome.farkas is not None:
             self.outcome.best = current
             raise Stop(Status.INFEASIBLE)
 
-    def _check_unbounded(self, current: Iterate, growth: float) -> None:
+    def _check_unbounded(self, current: Iterate, stalled: bool) -> None:
         assert self.start is not None
-        if current.infeasibility > 1 or current.fun >= self.start.fun:
-            return
-        size = largest(current.point.x)
-        if current.fun < BOTTOM * max(1.0, abs(self.start.fun)) or (
-            size > growth and size > growth * natural_size(self.problem)
-        ):
+        if unbounded(self.problem, self.start, current, stalled):
             self.outcome.best = current
             raise Stop(Status.UNBOUNDED)
 
@@ -164,7 +189,7 @@ class _Run:
             if self.judge.last_chance(candidate):
                 self.outcome.best = candidate
                 raise Stop(Status.SUCCESS)
-        self._check_unbounded(best, RUNAWAY_STALLED)
+        self._check_unbounded(last, stalled=True)
         if last.infeasibility > 1:
             self._check_infeasible(last)
             if self.problem.curved is not None and locally_infeasible(self.problem, last):

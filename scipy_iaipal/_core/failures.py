@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .arrays import TINY, Array, largest, norm
+from .arrays import TINY, Array, clip, largest, norm
 from .certificate import ROUNDING, Iterate
 from .problem import Problem
 
@@ -10,6 +10,9 @@ LEAK = 1e-9  # relative change in A under which a Farkas vector must be exact
 NEGLIGIBLE = (1e-3, 1e-6, 1e-9)  # weights this far below the largest are tried as zero, in turn
 FAR = 1e9  # a prox from this many sizes away finds the support point of a bounded domain
 LOCAL = 1e-3  # fraction of the violation that a first-order step may promise to remove
+RUNAWAY = 1e8  # growth of x past its natural size at which unboundedness is suspected
+ON_COURSE = 1e-7  # violation, relative to the size of x, of a point that follows a feasible ray
+FURTHER = (1e1, 1e3, 1e5)  # multiples of the way so far at which the objective must still fall
 
 
 def farkas_vector(problem: Problem, iterate: Iterate, tol: float) -> Array | None:
@@ -67,7 +70,42 @@ def locally_infeasible(problem: Problem, iterate: Iterate) -> bool:
     return gap > 0 and float(slope @ (point.x - trial)) <= LOCAL * LOCAL * gap
 
 
-def natural_size(problem: Problem) -> float:
+def unbounded(problem: Problem, start: Iterate, iterate: Iterate, stalled: bool) -> bool:
+    """Whether x has run far off along the rows, and the objective falls much further along."""
+    x, h = iterate.point.x, problem.h
+    size = largest(x)
+    if size < RUNAWAY or iterate.fun >= start.fun or size < RUNAWAY * _natural_size(problem):
+        return False
+    lengths = iterate.point.J.abs_dot(np.ones(len(x)))
+    if (abs(iterate.excess) > ON_COURSE * size * lengths).any():
+        return False
+    if stalled and not iterate.passes:
+        return True
+    way = x - start.point.x
+    way[abs(way) < ON_COURSE * size] = 0.0
+    lowest = iterate.fun
+    for reach in FURTHER:
+        ahead = h.prox(x + reach * way, TINY)
+        value = problem.f.value(ahead) + h.value(ahead)
+        if value == -np.inf:
+            break
+        if not value < lowest or not _follows_rows(problem, ahead):
+            return False
+        lowest = value
+    return True
+
+
+def _follows_rows(problem: Problem, x: Array) -> bool:
+    """Whether the nonlinear rows hold at x, relative to their terms."""
+    if problem.curved is None:
+        return True
+    rows = problem.rows(x)
+    excess = abs(rows - clip(rows, problem.lower, problem.upper))
+    terms = problem.jacobian(x).abs_dot(np.full(len(x), largest(x)))
+    return bool((excess <= FURTHER[0] * ON_COURSE * terms).all())
+
+
+def _natural_size(problem: Problem) -> float:
     """The largest size that the start, the bounds or the linear rows suggest for x."""
     A = problem.A
     lengths = A.abs_dot(np.ones(A.n)) + TINY

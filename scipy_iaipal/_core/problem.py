@@ -19,6 +19,8 @@ from .work import Work
 class Accuracy(Protocol):
     """How far derivatives can be trusted."""
 
+    eps: float  # the rounding unit of the user's functions
+
     @property
     def rough(self) -> bool:
         """Whether cheap differences are in use, which must be sharpened before a success."""

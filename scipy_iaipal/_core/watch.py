@@ -9,6 +9,7 @@ IDLE = 12  # iterations without progress that make a stall
 IDLE_PASSING = 3  # the same, at a point that already passes
 FALL = 0.7  # a residual must fall by this factor to count as progress
 GAIN = 1e-13  # or the merit function by this fraction
+CRAWL = 300  # but only for n and so many iterations in which neither residual falls
 MOVE = 1e-3  # at a point that passes, a variable must move by this fraction of its size
 REAL = 1e-6  # a relative change that tells one stall from another
 
@@ -26,7 +27,7 @@ class Watch:
 
     def forgive(self) -> None:
         """Forget the records, which no longer compare."""
-        self._idle, self._optimality, self._violation = 0, np.inf, np.inf
+        self._idle, self._crawl, self._optimality, self._violation = 0, 0, np.inf, np.inf
 
     def stalled(self, iterate: Iterate, gain: float) -> bool:
         """Take note of an iterate and of the fall in the merit function on leaving it."""
@@ -40,11 +41,12 @@ class Watch:
         elif iterate.infeasibility > 1 and abs(iterate.violation - last.violation) <= REAL * last.violation:
             progress = False
         else:
-            progress = gain > GAIN * abs(iterate.fun)
+            self._crawl += 1
+            progress = gain > GAIN * abs(iterate.fun) and self._crawl < CRAWL + len(iterate.point.x)
             if iterate.infeasibility > 1 and iterate.violation < FALL * self._violation:
-                progress, self._violation = True, iterate.violation
+                progress, self._crawl, self._violation = True, 0, iterate.violation
             if iterate.optimality < FALL * self._optimality:
-                progress, self._optimality = True, iterate.optimality
+                progress, self._crawl, self._optimality = True, 0, iterate.optimality
         self._idle = 0 if progress else self._idle + 1
         return self._idle > (IDLE_PASSING if iterate.passes else IDLE)
 
@@ -55,7 +57,7 @@ class Watch:
             if old.infeasibility > 1:
                 better = new.violation < old.violation / 2
             else:
-                better = new.infeasibility <= 1 and new.fun < old.fun - REAL * abs(old.fun)
+                better = new.infeasibility <= 1 and new.fun < old.fun - REAL**1.5 * abs(old.fun)
             if better:
                 self._restarts = 0
             else:

@@ -43,7 +43,7 @@ def proximal_gradient(problem: Problem, judge: Judge, start: Iterate) -> Iterate
         before = psi.at(point)[0] + problem.h.value(point.x)
         state, solved = _minimise(panoc, psi, point, _target(judge, iterate))
         if state is None or (new := problem.point(state.image)) is None:
-            raise Stop(Status.NOT_FINITE, "Every trial step from x met such a value.")
+            raise Stop(Status.NOT_FINITE, "Such values block the way on from x.")
         point, (e, q) = new, psi.terms(new.rows)
         blur = EPS * norm(point.x) / state.gamma
         iterate = judge.certify(point, q, c, state.subgradient(), blur=blur, step=state.r)

@@ -20,7 +20,7 @@ BOLDNESS = 1.2  # it is tried at this over the last subproblem's, since long ste
 DECREASE = 1e-4
 LENIENCY = 0.8  # weight of the past in the envelope value that a step must beat
 BLENDS = (1.0, 0.3, 0.05)  # shares of the L-BFGS step that are tried before the safe step
-NOISE = 20 * EPS
+NOISE = 20.0  # rounding in a value of psi, in rounding units of its terms
 SHORTENINGS = 100
 FLAT = 1e-10  # cosine between s and y below which a pair shows no curvature
 REACH = 10.0  # no step is longer than this many times the size of x
@@ -80,12 +80,12 @@ class Panoc:
         linear = value - float(gradient @ r)
         terms = abs(value) + abs(h_value) + float((abs(gradient) + abs(point.g)) @ abs(point.x))
         envelope = linear + float(r @ r) / (2 * gamma) + h_value
-        return State(point, gradient, gamma, image, r, linear, envelope, NOISE * terms)
+        return State(point, gradient, gamma, image, r, linear, envelope, NOISE * psi.problem.accuracy.eps * terms)
 
     def _bounded(self, psi: Lagrangian, state: State) -> bool:
         """Whether psi at the image is below its quadratic bound. If not, shorten gamma."""
         x, square = state.point.x, float(state.r @ state.r) + TINY
-        hidden = state.noise + NOISE * float(x @ x) * self._curvature
+        hidden = state.noise + NOISE * EPS * float(x @ x) * self._curvature
         excess = psi.value(state.image) - state.linear - hidden
         curvature = 2 * excess / square if np.isfinite(excess) else np.inf
         if curvature * state.gamma <= SAFETY:

@@ -15,8 +15,7 @@ from .dense_system import Singular
 DENSE_VARIABLES = 250  # up to here a full matrix costs less than the gradients that it saves
 # The model's least curvature, as a fraction of the one at which the gradient would move x by its
 # own size. It bounds the steps of linear and concave objectives, and so their rounding.
-FLOOR = 1e-9
-FLOOR_LARGE = 1e-6
+FLOOR = 1e-6
 
 
 class Curvature:
@@ -68,5 +67,5 @@ class Curvature:
         if new.noise:
             y = np.where(abs(y) <= old.noise + new.noise, 0.0, y)
         s, y = (new.x - old.x) / frame.scale, y * frame.scale
-        floor = (FLOOR if self.small else FLOOR_LARGE) * pull + 1e-200
+        floor = FLOOR * pull + 1e-200
         self.model.update(Pair(s, y, t, floor, cautious=self.problem.curved is not None))

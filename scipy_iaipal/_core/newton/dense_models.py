@@ -12,6 +12,9 @@ from .pair import SOFTEN, SOFTEN_FAST, Pair
 from .dense_system import Solve, factor_dense
 
 SHRINK = 0.3  # least factor on all of B when a step finds less curvature than B predicted
+YOUTH = 6  # times that this is done freely
+STREAK = 4  # later it takes this many steps in a row that find
+OVERESTIMATE = 0.8  # less than this share
 SR1_ANGLE = 1e-4  # cosine between s and y - B s below which a rank-one update is unsafe
 SR1_KEEPS = 0.1  # it must keep this share of B's curvature in every direction, beyond what s lost
 # Least share of its curvature along s that B keeps under Powell's damping.
@@ -27,6 +30,7 @@ class DenseModel:
         self.B: Array = theta * np.eye(n)
         # Variables whose gradient entry has never changed; None once there are none.
         self._straight: Array | None = np.ones(n, bool)
+        self._scalings = self._streak = 0
         self.informed = False  # whether any curvature has been measured
 
     def dot(self, s: Array) -> Array:
@@ -68,9 +72,12 @@ class DenseModel:
         sBs = float(s.dot(Bs))
         if not (self.informed and sBs > 0):
             return
-        if pair.curved and sy < sBs and pair.t == 1:
-            # Updates correct too little curvature far faster than too much.
-            factor = max(sy / sBs, SHRINK)
+        # Updates correct too little curvature far faster than too much, so B is scaled down as a
+        # whole while it is young, or when it keeps overestimating.
+        over = pair.curved and sy < sBs and pair.t == 1
+        self._streak = self._streak + 1 if over and sy < OVERESTIMATE * sBs else 0
+        if over and (self._scalings < YOUTH or self._streak >= STREAK):
+            self._scalings, factor = self._scalings + 1, max(sy / sBs, SHRINK)
             self.B, Bs, sBs = factor * self.B, factor * Bs, factor * sBs
         if pair.curved and not pair.cautious and self._rank_one(y - Bs, sy, sBs):
             return

@@ -47,6 +47,9 @@ class DiagonalModel:
         """The solver for all of B, given the one for its diagonal."""
         return face.solve
 
+    def overshot(self) -> None:
+        """Hear that a Newton step was too long to be pulled back into the box."""
+
     def export(self) -> Array:
         """What a warm start reuses."""
         return self.theta

@@ -18,7 +18,7 @@ DONE_AT = 1e-30
 PIVOTS = 4  # linear systems allowed for each try
 
 
-def interior_point(sub: Subproblem, size: float, refine: bool) -> Step:
+def interior_point(sub: Subproblem, size: float, large: bool) -> Step:
     """Solve the subproblem. `size` is a typical length of x."""
     path = _Path(sub, size)
     first, guess, tried = path.mu(), path.side, None
@@ -30,13 +30,13 @@ def interior_point(sub: Subproblem, size: float, refine: bool) -> Step:
             steady, guess = np.array_equal(guess, path.side), path.side
             if steady and path.mu() < TRY_AT * first and not np.array_equal(guess, tried):
                 tried = guess
-                if (step := active_set(sub, guess, path.q, PIVOTS, refine)) is not None:
+                if (step := active_set(sub, guess, path.q, PIVOTS, refine=large)) is not None:
                     return step
         except Singular:
             break
         if path.mu() < DONE_AT * first:
             break
-    step = active_set(sub, path.side, path.q, PIVOTS, refine)
+    step = active_set(sub, path.side, path.q, PIVOTS if large else len(guess), refine=large)
     if step is not None:
         return step
     n, side = len(sub.g), path.side

@@ -13,7 +13,7 @@ from ..watch import Watch
 from .curvature import Curvature
 from .dense_system import Singular
 from .frame import Frame
-from .penalty import MAX_RATIO, Merit, Penalty
+from .penalty import MAX_PENALTY, Merit, Penalty
 from .scaling import scale_by_size, variable_scale
 from .search import Move, Search
 from .steps import Stepper
@@ -25,6 +25,7 @@ SUSPECT = 1e-3  # a step cut this short casts doubt on forward differences
 LAG = 1e-3  # a violation of this share of the step is holding the run up
 GROSS = 0.1  # and so is one of this share of its row's terms
 FORGET = 1e-8  # multipliers that move the rows by less than this share of the step are dropped
+STALE = 5.0
 NUDGE = 0.1  # relative length of the step off a stationary point of the violation
 SIZE_MEMORY = 0.1  # the size of x falls by at most this factor in a step
 
@@ -32,6 +33,7 @@ SIZE_MEMORY = 0.1  # the size of x falls by at most this factor in a step
 def newton(problem: Problem, judge: Judge, start: Iterate) -> Iterates:
     """Yield a certified iterate for each subproblem, with the multipliers that it gives."""
     run, watch = _Run(problem, judge, start.point), Watch(judge)
+    blocked = False  # whether the last step to be cut met a value that is not finite
     while True:
         try:
             sub, merit, step = run.plan()
@@ -43,7 +45,8 @@ def newton(problem: Problem, judge: Judge, start: Iterate) -> Iterates:
         else:
             stalled = watch.stalled(iterate, move.gain) or move.point is None
             run.advance(move, step, iterate)
-        if run.point.rough and (stalled or move.length < SUSPECT or not problem.accuracy.rough):
+        blocked = move.blocked if move.cut else blocked
+        if run.point.rough and (stalled or (move.cut and move.length < SUSPECT) or not problem.accuracy.rough):
             run.sharpen()
             watch.forgive()
         elif stalled:
@@ -51,8 +54,8 @@ def newton(problem: Problem, judge: Judge, start: Iterate) -> Iterates:
             if watch.finished:
                 return
             if restarts > RESTARTS:
-                if move.undefined:
-                    raise Stop(Status.NOT_FINITE, "Every trial step from x met such a value.")
+                if blocked:
+                    raise Stop(Status.NOT_FINITE, "Such values block the way on from x.")
                 return
             run.restart(restarts)
 
@@ -66,7 +69,7 @@ class _Run:
         self.first_pull = self.pull or 1.0
         self.penalty = Penalty(self.curvature.small, self.frame.curved)
         self.p: Array = np.zeros(self.frame.J.m)
-        self.c, self.inward = 0.0, INWARD
+        self.c, self.inward, self.restarts = 0.0, INWARD, 0
         self.full_step = False  # whether the last step was taken whole
         self.elastic = False  # whether the last subproblem's rows were inconsistent
         if problem.warm is not None:
@@ -78,7 +81,7 @@ class _Run:
         self.frame = frame = Frame(problem, self.h, point, scale)
         n, m, linear = len(scale), frame.J.m, problem.A.m
         excess = point.rows - clip(point.rows, problem.lower, problem.upper)
-        self._measure(largest(excess[:linear] / frame.norms[:linear]) / math.sqrt(n))
+        self._measure(norm(excess[:linear] / frame.norms[:linear]) / math.sqrt(n))
         self.curvature = Curvature(problem, frame, self.pull or 1.0, use_hessian)
         self.stepper = Stepper(Step(np.zeros(n), np.zeros(m), np.zeros(n + m, int)))
 
@@ -108,7 +111,7 @@ class _Run:
         frame, penalty = self.frame, self.penalty
         frame.move_to(self.point)
         self.curvature.load(self.point, self.p, self.stepper.last.side)
-        self.stepper.size, self.c = self.size, penalty.ratio * self._stiffness()
+        self.stepper.size, self.c = self.size, min(penalty.ratio * self._stiffness(), MAX_PENALTY)
         p = self.p * frame.norms
         sub, step = self._solve(p, np.zeros(len(p)) + self.c)
         if self.problem.curved is None:
@@ -148,20 +151,23 @@ class _Run:
         old, new, frame = self.point, move.point, self.frame
         if new is None:
             return
-        self.penalty.adapt(iterate.violation, self.full_step and self._lags(iterate, step))
-        if self.penalty.ratio == MAX_RATIO and self.problem.curved is None:
-            self.inward = 0.0  # the rows may leave no room inside
-        self.full_step = move.length == 1
+        lags = self._lags(iterate, step)
+        if self.penalty.adapt(iterate.violation, self.full_step and lags) and lags:
+            self._ease(iterate)
+        self.full_step = not move.cut
         q = step.q / frame.norms
-        p = q if self.full_step else self.p + move.length * (q - self.p)
-        self.point, self.p = new, p
+        p = q if move.length == 1 else self.p + move.length * (q - self.p)
+        p[frame.m :] = q[frame.m :]  # the sums are always met in full
+        self.point, self.p, before = new, p, self._stiffness()
         if new is not old:
             self._measure(SIZE_MEMORY * self.size)
-            self.curvature.learn(old, new, p, move.length, self.pull)
+            self.curvature.learn(old, new, p, move.length if move.cut else 1.0, self.pull)
         # Dependent rows would keep for ever the huge multipliers of an early, long step.
-        if largest(step.q) < FORGET * self.c * largest(step.d):
-            self.p = np.zeros(len(p))
-            self.p[frame.curved] = p[frame.curved]
+        stale = iterate.infeasibility > 1 and before * largest(step.d) > STALE * self._stiffness() * self.size
+        if stale:  # they came from a model far stiffer than f, on the way to the rows
+            self.stepper.last.q[: self.problem.A.m] = 0.0
+        if stale or largest(step.q) < FORGET * self.c * largest(step.d):
+            p[: self.problem.A.m] = 0.0
 
     def _lags(self, iterate: Iterate, step: Step) -> bool:
         """Whether feasibility is behind the rest of the run."""
@@ -170,6 +176,12 @@ class _Run:
         distance = largest(iterate.excess / self.frame.norms[: self.frame.m])
         gross = iterate.infeasibility * self.judge.tolerances.relative > GROSS
         return gross or distance > LAG * largest(step.d)
+
+    def _ease(self, iterate: Iterate) -> None:
+        """Aim less far inside the inequalities, if that may be why a tiny violation stays."""
+        norms, allowed = self.frame.norms[: self.frame.m], self.judge.measure(iterate.point)[1]
+        if largest(iterate.excess / norms) <= 10 * self.inward * largest(allowed / norms):
+            self.inward *= INWARD
 
     def sharpen(self) -> None:
         """Take the gradient again, by central differences."""
@@ -184,9 +196,9 @@ class _Run:
             # The violation may be at a maximum or a saddle, as at the centre of a sphere.
             way = (4 * irregular(len(size)) - 3) * np.where(size > 0, size, 1.0)
             self.point = self.problem.point(self.h.prox(point.x + NUDGE * way, 0.0)) or point
-        if count == 1:
-            self._begin(self.frame.scale, use_hessian=True)
-        else:
+        if count > 1:
             self.p = np.zeros(len(self.p))
-            self._begin(scale_by_size(size) if count == 2 else np.ones(len(size)), False)
-        self.stepper.careful = True
+        scale = (self.frame.scale, scale_by_size(size), np.ones(len(size)))[self.restarts % 3]
+        self._begin(scale, use_hessian=not self.restarts and self.curvature.small)
+        self.restarts, self.inward = self.restarts + 1, self.inward * INWARD
+        self.stepper.be_careful()

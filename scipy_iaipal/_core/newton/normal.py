@@ -18,11 +18,11 @@ Inverse = Callable[[Array], Array]  # takes a vector, or several as columns
 
 SHIFT = 1e-14  # relative shift of a diagonal that keeps rounding from making it indefinite
 DENSE_ORDER = 200  # below this order, dense Cholesky beats any sparse factorisation
-DENSE_LIMIT = 4000  # above it, a dense matrix is too slow and too large
+DENSE_LIMIT = 3000  # above it, a dense matrix is too slow and too large
 FILLING = 0.2  # a front of this share of the order leaves the factors all but dense
 TREE_PER_ROW = 3  # a triangle this sparse is close to a tree, whatever it was cut from
-FRONT_LIMIT = 2500  # with a wider front, conjugate gradients take over
-CG_STEPS = 2000
+FRONT_LIMIT = 1000  # with a wider front, conjugate gradients take over
+CG_STEPS = 1000
 
 
 def cholesky(M: Array, soft: Array) -> Inverse:
@@ -132,10 +132,7 @@ class SparseNormal:
         def inverse(b: Array) -> Array:
             self.work.check_time()
             size = largest(b) or 1.0
-            x = cg(M, b / size, M=jacobi, atol=0, maxiter=CG_STEPS)[0]
-            # A second pass squares the fixed relative tolerance, whose name SciPy has changed.
-            x += cg(M, b / size - M @ x, M=jacobi, atol=0, maxiter=CG_STEPS)[0]
-            return np.asarray(size * x)
+            return np.asarray(size * cg(M, b / size, M=jacobi, atol=0, maxiter=CG_STEPS)[0])
 
         return _by_columns(inverse)
 

@@ -16,6 +16,7 @@ from .subproblem import Step, Subproblem
 FIRST_RATIO = 1e11  # for small n, where pivoted LU copes, and one step then satisfies the rows
 FIRST_RATIO_LARGE = 1e3  # for large n, where a low one keeps dual Newton steps few
 MAX_RATIO = 1e14  # beyond it, rounding in the rows outweighs the gradient
+MAX_PENALTY = 1e250  # of c itself, so that nothing overflows
 GROWTH = 10.0
 CONSISTENT = 0.01  # share of their violation that linearised rows may keep after a step
 ELASTIC_GROWTH = 4.0
@@ -51,11 +52,12 @@ class Penalty:
         self._elastic = 0.0  # the penalty on nonlinear rows whose tangents contradict each other
         self._violation = np.inf
 
-    def adapt(self, violation: float, matters: bool) -> None:
-        """Raise the penalty unless the violation has fallen tenfold."""
-        if matters and violation > self._violation / GROWTH:
+    def adapt(self, violation: float, matters: bool) -> bool:
+        """Raise the penalty unless the violation has fallen tenfold; say whether it has stuck."""
+        stuck, self._violation = violation > self._violation / GROWTH, violation
+        if matters and stuck:
             self.ratio = min(GROWTH * self.ratio, MAX_RATIO)
-        self._violation = violation
+        return stuck
 
     def _before(self, sub: Subproblem, p: Array) -> float:
         """The nonlinear rows' violation before the step."""

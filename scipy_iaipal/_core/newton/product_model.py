@@ -23,6 +23,7 @@ class ProductModel(DiagonalModel):
     def __init__(self, n: int, theta: float, work: Work) -> None:
         super().__init__(n, theta, work)
         self.damping = SOFTEN_FAST * theta
+        self._overshoots = 0
         self._parts: list[Any] = []
         self._scale: Array = np.ones(n)
 
@@ -43,11 +44,19 @@ class ProductModel(DiagonalModel):
             if shape.min() * SPREAD > shape.max():
                 self.theta = shape * (self.typical() / shape.mean())
 
+    def overshot(self) -> None:
+        """Damp the next steps more."""
+        self._overshoots += 1
+
     def update(self, pair: Pair) -> None:
         """Follow the curvature along the last step, and trust the Hessian more if it was full."""
         ratio = abs(pair.sy) / (float(pair.s @ (self.theta * pair.s)) + TINY)
         self.theta = np.maximum(self.theta * max(ratio, pair.softening(SOFTEN)), pair.floor)
-        self.damping = max(pair.softening(SOFTEN) * self.damping, pair.floor)
+        if self._overshoots:
+            self.damping = min(max(self.damping / SOFTEN, SOFTEN_FAST * self.typical()), self.typical())
+        else:
+            self.damping = max(pair.softening(SOFTEN) * self.damping, pair.floor)
+        self._overshoots = 0
 
     def _complete(self, face: Face, J: Matrix) -> Solve:
         free, rows, theta, soft = face.free, face.rows, face.theta, face.soft

@@ -44,6 +44,7 @@ def projected_newton(sub: Subproblem, model: DiagonalModel, q: Array) -> Step | 
             step = found[0]
         if sub.value(step.d) <= to_beat:
             return step
+        model.overshot()
     return cauchy._replace(d=share * cauchy.d)
 
 

@@ -7,28 +7,34 @@ the result is shrunk towards no scaling by as much as they disagree.
 
 import numpy as np
 
-from ..arrays import Array, largest
+from ..arrays import Array, clip, largest
 from ..matrix import Matrix
 from ..problem import Point, Problem
 
 # In powers of two:
 HARMLESS = 5.0  # hints that all lie this near their means leave the units alone
 PRIOR_NOISE = 3.0  # the disagreement expected of hints, where there are few to compare
+LEAST_NOISE = 2.0  # even a well-scaled gradient has entries that differ by this much
 WIDEST = 1e15  # a wider box stands for no bound
 PRIOR_WEIGHT = 2.0
 CAUTION = 1.5  # multiple of its own error that a guess's variance must exceed
+OUTLIER = 2.5  # standard deviations at which a guess is cut off
+NEGLIGIBLE = 1e-11  # an entry this far below its fellows is rounding, and no hint
 PASSES = 3
 
 
 def variable_scale(problem: Problem, point: Point) -> Array:
     """A power of two for each variable, so that scaling rounds nothing."""
     width = problem.h.upper - problem.h.lower
-    sizes = [abs(point.x), np.where(width < WIDEST, width, 0.0), 1 / abs(point.g)]
-    rough = 1 / point.J.abs_tdot(np.ones(point.J.m))
-    hints, known = _centred(np.log2([*sizes, rough]), width)
-    if largest(hints) < HARMLESS:
+    sizes = np.array([abs(point.x), width, abs(point.g), point.J.abs_tdot(np.ones(point.J.m))])
+    sizes[1, width > WIDEST] = 0.0
+    sizes *= sizes > NEGLIGIBLE * sizes.max(axis=1, keepdims=True)
+    logs = np.log2(sizes)
+    logs[2:] *= -1
+    if largest(_centred(logs, width)[0]) < HARMLESS:
         return np.ones(len(width))
-    hints, known = _centred(np.array([*np.log2(sizes), _column_hint(point.J)]), width)
+    logs[3] = _column_hint(point.J)
+    hints, known = _centred(logs, width)
     counts, per_hint = known.sum(axis=0), np.maximum(known.sum(axis=1), 1)
     if not counts.any():
         return np.ones(len(width))
@@ -36,10 +42,14 @@ def variable_scale(problem: Problem, point: Point) -> Array:
     for _ in range(PASSES):  # hints that cover different variables need their levels matched
         hints -= (((hints - guess) * known).sum(axis=1) / per_hint)[:, None] * known
         guess = hints.sum(axis=0) / np.maximum(counts, 1)
-    squares = (((hints - guess) * known) ** 2).sum() + PRIOR_WEIGHT * PRIOR_NOISE**2
-    error = squares / (np.maximum(counts - 1, 0).sum() + PRIOR_WEIGHT) / np.maximum(counts, 1)
-    signal = max(float(np.mean((guess**2 - CAUTION * error)[counts > 0])), 0.0)
-    return np.asarray(2.0 ** np.round(guess * signal / (signal + error)))
+    squares, spare = (((hints - guess) * known) ** 2).sum(axis=0), np.maximum(counts - 1, 0)
+    noise = (squares.sum() + PRIOR_WEIGHT * PRIOR_NOISE**2) / (spare.sum() + PRIOR_WEIGHT)
+    error = (squares + max(noise, LEAST_NOISE**2)) / (spare + 1) / np.maximum(counts, 1)
+    # The variance of the true units, from variables whose hints confirm each other if enough do.
+    witnesses = counts > (3 * np.count_nonzero(spare) >= len(width))
+    signal = max(float(np.mean((guess**2 - CAUTION * error)[witnesses])), 0.0)
+    limit = OUTLIER * signal**0.5
+    return np.asarray(2.0 ** np.round(clip(guess * signal / (signal + error), -limit, limit)))
 
 
 def scale_by_size(size: Array) -> Array:

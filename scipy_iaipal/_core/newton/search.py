@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import EPS, Array, finite, largest
+from ..arrays import Array, finite, largest
 from ..problem import Point, Problem
 from .frame import Frame
 from .penalty import Merit
@@ -14,10 +14,12 @@ from .subproblem import Step, Subproblem
 
 ARMIJO = 1e-4
 TRIALS = 40
-NOISE = 10 * EPS  # rounding in a value of f, relative to its terms
-HIDDEN = 1e-11  # a rise this small, relative to the terms that f may hold, is judged by slopes
+NOISE = 10.0  # rounding in a value of f, in rounding units of its terms
+HIDDEN = 5e4  # a rise of so many units of the terms that f may hold is judged by slopes
 CORRECTIONS = 3
-REACH = 2.0  # with nonlinear rows, the longest step in units of the size of x
+# The longest step, in units of the size of x:
+REACH = 1e3  # so that a run along an unbounded ray is noticed before rounding takes over
+CURVED_REACH = 2.0  # with nonlinear rows, whose tangents say little further away
 
 
 @dataclass(slots=True)
@@ -27,7 +29,8 @@ class Move:
     point: Point | None
     length: float = 0.0
     gain: float = 0.0  # fall in the merit function beyond its rounding
-    undefined: bool = False  # whether the shortest trial was not finite
+    cut: bool = False  # whether the first trial was rejected
+    blocked: bool = False  # whether a trial was not finite
 
 
 class Search:
@@ -44,18 +47,19 @@ class Search:
     def along(self, step: Step, stepper: Stepper) -> Move:
         """Find a point along the step that lowers the merit function."""
         problem, frame, point, d, t = self.problem, self.frame, self.point, step.d, 1.0
-        x, noise, undefined = point.x, NOISE * self.terms, False
+        x, noise, blocked = point.x, NOISE * problem.accuracy.eps * self.terms, False
         trial = frame.destination(x, d)
-        others = self._others(trial, self.sub.J.dot(d))
+        others = self._others(trial, self._tangents(trial, d))
         slope = float(point.g.dot(frame.scale * d)) + others
-        if problem.curved is not None and largest(d) > (reach := REACH * max(stepper.size, 1.0)):
-            t = reach / largest(d)  # tangents say little so far away
+        reach = (REACH if problem.curved is None else CURVED_REACH) * max(stepper.size, 1.0)
+        if largest(d) > reach:
+            t = reach / largest(d)
             trial = frame.destination(x, t * d)
         for count in range(TRIALS):
             if not np.count_nonzero(trial - x):
-                return Move(None, undefined=undefined) if count else Move(point, 1.0)
+                return Move(None, cut=True, blocked=blocked) if count else Move(point, 1.0)
             wanted = ARMIJO * t * min(slope, 0.0) + noise
-            if count or problem.curved is not None:
+            if t < 1 or problem.curved is not None:
                 others, bend = self._departure(trial, t * d)
             rise = problem.f.value(trial) - point.f + others
             if t == 1 and problem.curved is not None and not rise <= wanted:
@@ -64,15 +68,21 @@ class Search:
             if not undefined and (rise <= wanted or (not count and self._hidden(rise))):
                 new = problem.point(trial)
                 undefined = new is None
-                if new is not None and rise > wanted:
+                if new is not None and rise > wanted and (new.g - point.g).dot(trial - x) >= 0:
                     rise = float((point.g + new.g).dot(trial - x)) / 2 + others
                 if new is not None and rise <= wanted:
-                    return Move(new, t, max(-rise - noise, 0.0))
+                    return Move(new, t, max(-rise - noise, 0.0), count > 0, blocked)
+            blocked |= undefined
             # The minimiser of the parabola through the values, kept in a safe range.
             share = -slope * t / (2 * (rise - t * slope)) if rise > t * slope and not undefined else 0.25
             t *= min(max(share, 0.1 if count < 3 else 0.01), 0.5)
             trial = frame.destination(x, t * d)
-        return Move(None, undefined=undefined)
+        return Move(None, cut=True, blocked=blocked)
+
+    def _tangents(self, trial: Array, d: Array) -> Array:
+        """The linearised change in the rows. Making fixed sums exact has moved the trial off d."""
+        exact = self.frame.sums is None
+        return self.sub.J.dot(d if exact else (trial - self.point.x) / self.frame.scale)
 
     def _others(self, trial: Array, change: Array) -> float:
         """The change in h and in the penalty, given that in the rows."""
@@ -80,7 +90,7 @@ class Search:
 
     def _departure(self, trial: Array, d: Array) -> tuple[float, Array]:
         """`_others` at a trial point, and how far its rows are from their tangents."""
-        change, curved = self.sub.J.dot(d), self.frame.curved
+        change, curved = self._tangents(trial, d), self.frame.curved
         bend = np.zeros(len(change))
         if self.problem.curved is not None:
             actual = self.problem.curved.values(trial) - self.point.rows[curved]
@@ -107,4 +117,5 @@ class Search:
     def _hidden(self, rise: float) -> bool:
         """Whether a rise may be rounding inside f, whose terms can be far larger than its value."""
         x = self.point.x / self.frame.scale
-        return rise <= HIDDEN * (self.terms + self.sub.model.typical() * float(x.dot(x)))
+        share = min(HIDDEN * self.problem.accuracy.eps, 1e-5)
+        return rise <= share * (self.terms + self.sub.model.typical() * float(x.dot(x)))

@@ -13,6 +13,8 @@ from .subproblem import Step, Subproblem
 
 PIVOTS_SMALL = 40  # about the cost of an interior-point solve
 PIVOTS_LARGE = 6
+CAREFUL_SPELL = 4
+TALL = 3  # with more rows per variable than this, the dual is too large to be the fast way
 ORTHANTS = 20
 
 
@@ -22,19 +24,24 @@ class Stepper:
     def __init__(self, guess: Step) -> None:
         self.last = guess
         self.size = 1.0  # a typical length of the scaled x
-        self.careful = False  # whether dual Newton steps have failed on this problem
+        self._careful = 0  # subproblems left before dual Newton steps are tried again
+        self._spell = CAREFUL_SPELL
+
+    def be_careful(self) -> None:
+        """Solve the next few subproblems exactly, and more of them each time that this is said."""
+        self._careful, self._spell = self._spell, CAREFUL_SPELL * self._spell
 
     def solve(self, sub: Subproblem) -> Step:
         """Solve a subproblem with no l1 term."""
         model = sub.model
         if not isinstance(model, DiagonalModel):
             step = active_set(sub, self.last.side, self.last.q, PIVOTS_SMALL)
-        elif self.careful:
+        elif self._careful > 0 or sub.J.m > TALL * sub.J.n:
+            self._careful -= 1
             step = active_set(sub, self.last.side, self.last.q, PIVOTS_LARGE, refine=True)
-        else:
-            step = projected_newton(sub, model, self.last.q)
-            self.careful = step is None
-        self.last = step or interior_point(sub, self.size, isinstance(model, DiagonalModel))
+        elif (step := projected_newton(sub, model, self.last.q)) is None:
+            self.be_careful()
+        self.last = step or interior_point(sub, self.size, large=isinstance(model, DiagonalModel))
         return self.last
 
     def solve_with_l1(self, sub: Subproblem, x: Array, weights: Array) -> Step:

@@ -1,0 +1,146 @@
+"""One solver on one problem: run it, count its work, and have `certify` judge it."""
+
+import sys
+import warnings
+from dataclasses import dataclass, field
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from scipy.optimize import minimize
+
+from .._certify import certify
+from .._problem import Array, Problem
+from .._transform import Disguise, row_count
+from ._solvers import Solver, Unsuited
+from ._suites import Case
+
+REPEATS = 5  # a quick run is repeated, and its best time kept
+QUICK = 0.5  # seconds
+VALUE_TOL = 1e-5
+GRACE = 1.1  # a solver with a time limit of its own is interrupted only this much later
+TRACE_POINTS = 14
+
+
+@dataclass
+class Row:
+    """A line of the CSV file. `verdict` is solved, false success, failed, skipped or crashed."""
+
+    problem: str
+    solver: str
+    verdict: str = "failed"
+    seconds: float | None = None
+    values: int | None = None
+    gradients: int | None = None
+    iterations: int | None = None
+    inner: int | None = None
+    proxes: int | None = None
+    fun: float | None = None
+    stationarity: float | None = None
+    feasibility: float | None = None
+    log_kkt_gap: float | None = None  # the paper's measure, for methods that return a residual
+    peak_mb: float | None = None  # of the whole process, up to the end of this run
+    added_mb: float | None = None  # the same, less its peak before any problem was built
+    message: str = ""
+    trace: list[tuple[float, float]] = field(default_factory=list)  # (seconds, KKT error)
+
+
+def peak_megabytes() -> float:
+    """The most memory that this process has held, or NaN where that is not known."""
+    if sys.platform == "win32":
+        return np.nan
+    import resource
+
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+
+
+class _Oracle:
+    """Counts calls, enforces the time limit, and keeps a few of the points for a plot."""
+
+    def __init__(self, problem: Problem, seconds: float, tracing: bool) -> None:
+        self.problem, self.seconds, self.tracing = problem, seconds, tracing
+        self.values = self.gradients = 0
+        self.points: list[tuple[float, Array]] = []
+        self.started, self.due = perf_counter(), 1.0
+
+    def fun(self, x: Array) -> float:
+        self.values += 1
+        if perf_counter() - self.started > self.seconds:
+            raise TimeoutError("time limit")
+        return self.problem.fun(x)
+
+    def jac(self, x: Array) -> Array:
+        self.gradients += 1
+        if self.tracing and self.gradients >= self.due:
+            self.points.append((perf_counter() - self.started, np.array(x)))
+            self.due = 1.3 * self.gradients
+        return self.problem.jac(x)
+
+
+def measure(
+    case: Case, problem: Problem, solver: Solver, row: Row, seconds: float, tracing: bool
+) -> tuple[Any, list[tuple[float, Array]]]:
+    """Run the solver and fill in its work. Returns its result, if any, and the points traced."""
+    posed = problem if case.disguise_seed is None else _disguised(problem, case.disguise_seed)[1]
+    times: list[float] = []
+    while len(times) < REPEATS and sum(times) < QUICK:
+        try:
+            arguments = solver.arguments(posed, case.paper_tol, seconds)
+        except Unsuited as reason:
+            row.verdict, row.message = "skipped", str(reason)
+            return None, []
+        oracle, result = _Oracle(posed, seconds * (2 * GRACE if solver.timed else 1), tracing), None
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                result = minimize(**arguments | {"fun": oracle.fun, "jac": oracle.jac})
+        except TimeoutError:
+            row.message = "time limit"
+        times.append(perf_counter() - oracle.started)
+    row.seconds, row.values, row.gradients = min(times), oracle.values, oracle.gradients
+    row.peak_mb = peak_megabytes()
+    return result, oracle.points
+
+
+def _disguised(problem: Problem, seed: int) -> tuple[Disguise, Problem]:
+    rng = np.random.RandomState(seed)
+    disguise = Disguise(problem, rng.permutation(problem.n), np.ones(problem.n), rng.choice([1e-4, 1e4]))
+    return disguise, disguise.problem(rng.choice([1e-2, 1e2], row_count(problem)))
+
+
+def judge(case: Case, problem: Problem, result: Any, row: Row, seconds: float) -> None:
+    """Fill in the verdict. A disguised problem's answer must pass in both forms."""
+    x, reports, limits = np.asarray(result.x, float), [], (1e-4, 1e-6)
+    row.iterations, row.inner, row.proxes = map(result.get, ("nit", "ninner", "nprox"))
+    row.message = " ".join(str(result.get("message", result.get("status", ""))).split())[:100]
+    if case.disguise_seed is not None:
+        disguise, posed = _disguised(problem, case.disguise_seed)
+        reports, x = [certify(posed, x)], disguise.reveal(x)
+    if case.paper_tol is not None and "residual" in result:
+        rho, eta = problem.paper_tolerances(case.paper_tol).values()
+        gaps = np.linalg.norm(result.residual) / rho, np.linalg.norm(problem.A @ x - problem.b) / eta
+        row.log_kkt_gap = float(np.log10(max(*gaps, 1e-300) * case.paper_tol))
+        limits = max(limits[0], rho / max(1.0, float(np.linalg.norm(problem.jac(x))))), max(limits[1], eta)
+    if limits[0] > 1e-4:  # the paper's tolerance is the looser one, so check its certificate
+        reports.append(certify(problem, x, result.v, result.residual))
+    else:
+        reports.append(certify(problem, x))
+    row.fun = problem.fun(x)
+    row.stationarity = max(report.stationarity for report in reports)
+    row.feasibility = max(report.feasibility for report in reports)
+    right = all(report.passes(*limits) for report in reports)
+    if case.optimum is not None:
+        # One-sided, since a reference value comes from a solver too, and x is known feasible.
+        right &= row.fun - case.optimum <= VALUE_TOL * max(1, abs(case.optimum))
+    if result.success and not right:
+        row.verdict = "false success"
+    elif result.success and (row.seconds or 0) <= GRACE * seconds:
+        row.verdict = "solved"
+
+
+def trace(problem: Problem, points: list[tuple[float, Array]]) -> list[tuple[float, float]]:
+    """The checker's error at some of the points where a solver took gradients."""
+    stride = max(1, -(-len(points) // TRACE_POINTS))
+    reports = [(time, certify(problem, x)) for time, x in points[::-stride][::-1]]
+    return [(time, max(report.stationarity, report.feasibility)) for time, report in reports]

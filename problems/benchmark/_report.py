@@ -1,0 +1,79 @@
+"""Tables and plots of a benchmark's rows."""
+
+from pathlib import Path
+from statistics import geometric_mean
+from typing import Any
+
+import numpy as np
+
+from ._measure import Row
+
+LISTED = 12  # unsolved problems named for each solver
+
+
+def line(row: Row) -> str:
+    """A row, for the display of progress."""
+    text = f"{row.problem:18} {row.solver:13} {row.verdict:13}"
+    if row.gradients is not None:
+        text += f" {row.seconds:8.3f} s {row.gradients:7} gradients"
+    if row.proxes:
+        text += f" {row.proxes:7} proxes"
+    if row.log_kkt_gap is not None:
+        text += f"  gap 1e{row.log_kkt_gap:.1f}"
+    return text if row.verdict == "solved" else f"{text}  {row.message[:45]}"
+
+
+def summary(rows: list[Row], solvers: list[str]) -> str:
+    """Counts, and each solver's work over the first one's on the problems that both solved."""
+    first = {row.problem: row for row in rows if row.solver == solvers[0] and row.verdict == "solved"}
+    lines = [f"{'solver':14}{'solved':>9}{'false':>7}{'time':>9}{'gradients':>11}"]
+    notes = []
+    for solver in solvers:
+        own = [row for row in rows if row.solver == solver]
+        solved = [row for row in own if row.verdict == "solved"]
+        text = f"{solver:14}{f'{len(solved)}/{len(own)}':>9}"
+        text += f"{sum(row.verdict == 'false success' for row in own):7}"
+        if pairs := [(row, first[row.problem]) for row in solved if row.problem in first]:
+            time = geometric_mean((a.seconds or 1) / (b.seconds or 1) for a, b in pairs)
+            gradients = geometric_mean((a.gradients or 1) / (b.gradients or 1) for a, b in pairs)
+            text += f"{time:8.2f}x{gradients:10.2f}x"
+        lines.append(text)
+        if 0 < len(missed := [row.problem for row in own if row.verdict != "solved"]) <= LISTED and solved:
+            notes.append(f"{solver} did not solve: {', '.join(missed)}")
+    lines.append(f"Ratios to {solvers[0]} are geometric means over the problems that both solved.")
+    return "\n".join(lines + notes)
+
+
+def draw(rows: list[Row], solvers: list[str], title: str, path: Path) -> None:
+    """Save a performance profile and, if there are traces, a convergence plot beside it."""
+    from matplotlib.figure import Figure
+
+    traced = [row for row in rows if row.trace]
+    figure = Figure(figsize=(11 if traced else 6.5, 4), layout="constrained")
+    axes: Any = figure.subplots(1, 1 + bool(traced), squeeze=False)[0]
+    styles = {name: f"C{i % 10}{'-' if i < 10 else '--'}" for i, name in enumerate(solvers)}
+    _profile(axes[0], rows, styles)
+    axes[0].set_title(f"{title}: performance profile")
+    for row in traced:
+        times, errors = np.array(row.trace).T
+        axes[1].loglog(times, np.maximum(errors, 1e-16), styles[row.solver], marker=".")
+        axes[1].set(xlabel="seconds", ylabel="KKT error by certify", title=row.problem)
+    for ax in axes:
+        ax.grid(alpha=0.3)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right upper")
+    figure.savefig(path, dpi=90)
+
+
+def _profile(ax: Any, rows: list[Row], styles: dict[str, str]) -> None:
+    """Dolan and More's: the share of problems solved within a factor of the best time."""
+    times = {(r.problem, r.solver): r.seconds for r in rows if r.verdict == "solved" and r.seconds}
+    best: dict[str, float] = {}
+    for (problem, _), seconds in times.items():
+        best[problem] = min(seconds, best.get(problem, np.inf))
+    count = len({row.problem for row in rows})
+    end = 2 * max((seconds / best[problem] for (problem, _), seconds in times.items()), default=1)
+    for solver, style in styles.items():
+        ratios = sorted(t / best[problem] for (problem, name), t in times.items() if name == solver)
+        shares = np.r_[np.arange(len(ratios) + 1), len(ratios)] / count
+        ax.plot([1, *ratios, end], shares, style, drawstyle="steps-post", label=solver)
+    ax.set(xscale="log", ylim=(-0.02, 1.02), xlabel="time over the best time", ylabel="share solved")

@@ -1,0 +1,74 @@
+"""Solvers by name, each with its settings."""
+
+import pkgutil
+from dataclasses import dataclass, field
+from typing import Any
+
+from scipy.optimize import show_options
+
+from scipy_iaipal import baselines, iaipal
+
+from .._problem import Problem
+from . import _peers
+from ._peers import ITERATIONS
+
+TOL = 1e-7  # iaipal's default, given also to the peers whose tolerance means about the same
+DENSE_LIMIT = 5000  # SLSQP would ask for tens of gigabytes beyond this many variables
+OPTIONAL = "ipopt", "alpaqa"
+
+
+class Unsuited(Exception):
+    """The solver cannot be given this problem."""
+
+
+@dataclass(frozen=True)
+class Solver:
+    """A method with its options."""
+
+    method: Any
+    options: dict[str, Any] = field(default_factory=dict)
+    ours: bool = False  # takes a prox, the curvature and the paper's tolerances
+    timed: bool = False  # takes `maxtime`
+
+    def arguments(self, problem: Problem, paper_tol: float | None, seconds: float) -> dict[str, Any]:
+        """Everything for `minimize`. The default gets bounds and rows where the peers do."""
+        options = self.options | ({"maxtime": seconds} if self.timed else {})
+        if self.ours and paper_tol is not None:
+            options |= problem.paper_tolerances(paper_tol)
+        if self.method == "SLSQP" and problem.n > DENSE_LIMIT:
+            raise Unsuited("too large for a dense method")
+        if not self.ours or (self.method is iaipal and "variant" not in options):
+            try:
+                return {**problem.for_scipy(), "method": self.method, "options": options}
+            except ValueError:
+                if not self.ours:
+                    raise Unsuited("h cannot be put as bounds and rows") from None
+        elif problem.curvature is None:
+            raise Unsuited("the curvature is unknown")
+        return {**problem.for_iaipal(**options), "method": self.method}
+
+
+def resolve(name: str) -> Solver:
+    """A solver of this package, a peer, one of SciPy's, or a user's `module:function`."""
+    unlimited = {"maxiter": 10**9}
+    if name == "iaipal":
+        return Solver(iaipal, ours=True, timed=True)
+    if name in ("ipl", "ipl-a1", "ipl-a2"):
+        return Solver(iaipal, {"variant": name, **unlimited}, ours=True, timed=True)
+    if name in baselines.__all__:
+        return Solver(getattr(baselines, name), unlimited, ours=True, timed=True)
+    if name in OPTIONAL:
+        if not _peers.installed(name):
+            raise ValueError(f"the peer {name} is not installed; the extra `bench` brings it")
+        return Solver(getattr(_peers, name), {"tol": TOL}, timed=True)
+    if name.upper() == "SLSQP":
+        return Solver("SLSQP", {"ftol": 1e-10, "maxiter": ITERATIONS})
+    if name == "trust-constr":
+        return Solver(name, {"gtol": TOL, "xtol": 1e-12, "maxiter": ITERATIONS})
+    try:
+        if ":" in name:
+            return Solver(pkgutil.resolve_name(name))
+        show_options("minimize", name, disp=False)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise ValueError(f"no solver {name!r} ({error}); give yours as module:function") from None
+    return Solver(name)

@@ -1,0 +1,133 @@
+"""The suites: which problems, which solvers by default, and for how long."""
+
+import csv
+import io
+import re
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from .._families.large import grid_flow, portfolio, transport
+from .._families.paper import qsdp, simplex_qp
+from .._loaders import load_cutest, load_maros_meszaros, s2mpj
+from .._problem import Problem
+
+CURVATURES = (1, 1e2), (1, 1e3), (1, 1e4), (10, 1e5), (1e2, 1e5), (1e3, 1e5)
+PEERS = "SLSQP", "trust-constr", "ipopt", "alpaqa"
+
+
+@dataclass(frozen=True)
+class Case:
+    """One problem of a suite."""
+
+    name: str
+    build: Callable[[], Problem]
+    paper_tol: float | None = None  # if given, our methods stop by the paper's rule
+    optimum: float | None = None  # a value that a solution must reach
+    disguise_seed: int | None = None  # if given, solvers get the problem permuted and rescaled
+
+
+@dataclass(frozen=True)
+class Suite:
+    """`cases` takes the folder of data, if one was given."""
+
+    about: str
+    cases: Callable[[Path | None], list[Case]]
+    solvers: tuple[str, ...]
+    seconds: float
+    fresh: bool = False  # whether each case needs a new process, so that its memory can be read
+
+
+def _paper(family: Callable[..., Problem], tol: float, _: Path | None) -> list[Case]:
+    return [
+        Case(f"m={m_f:g} L={L_f:g}", partial(family, curvature=(m_f, L_f)), paper_tol=tol)
+        for m_f, L_f in CURVATURES
+    ]
+
+
+def _sized(sizes: list[tuple[Callable[..., Problem], int]], _: Path | None) -> list[Case]:
+    return [Case(f"{family.__name__} {n}", partial(family, n)) for family, n in sizes]
+
+
+def _cutest(kind: str, pattern: str, disguised: bool, _: Path | None) -> list[Case]:
+    names = s2mpj().s2mpj_select({"ptype": kind, "maxdim": 200})
+    return [
+        Case(name, partial(load_cutest, name), disguise_seed=zlib.crc32(name.encode()) if disguised else None)
+        for name in names
+        if re.fullmatch(pattern, name)
+    ]
+
+
+def _maros_meszaros(folder: Path | None) -> list[Case]:
+    if folder is None or not (paths := sorted(folder.glob("*.mat"))):
+        raise ValueError("this suite needs --folder, a folder of .mat files")
+    table = folder / "optimal_values.csv"
+    optima = read_optima(table) if table.exists() else {}
+    if optima and (missing := [path.stem for path in paths if path.stem not in optima]):
+        raise ValueError(f"{table} has no value for {', '.join(missing)}")
+    return [Case(p.stem, partial(load_maros_meszaros, p), optimum=optima.get(p.stem)) for p in paths]
+
+
+def read_optima(path: Path) -> dict[str, float]:
+    """Rows of a name and a value, below an optional header."""
+    raw = path.read_bytes()
+    text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace")
+    rows = csv.reader(io.StringIO(re.sub("[;\t]", ",", text), newline=None), skipinitialspace=True)
+    optima: dict[str, float] = {}
+    for line, row in enumerate(rows, 1):
+        if not (cells := [cell.strip() for cell in row if cell.strip()]):
+            continue
+        try:
+            name, value = cells
+            optima[name] = float(value)
+        except ValueError:
+            if optima or any(character.isdigit() for character in cells[-1]):
+                raise ValueError(f"{path}, line {line}: expected name,value but found {row}") from None
+    if not optima:
+        raise ValueError(f"{path} holds no rows of name,value")
+    return optima
+
+
+_SMALL = ("iaipal", "SLSQP", "ipopt")
+SUITES = {
+    "qsdp": Suite(
+        "the paper's QSDP table",
+        partial(_paper, qsdp, 1e-4),
+        ("iaipal", "ialm", "qp", "qp_a", "rqp", "ipl", "ipl-a1", "ipl-a2"),
+        120,
+    ),
+    "simplex": Suite(
+        "the paper's simplex QP table, which allowed 600 s",
+        partial(_paper, simplex_qp, 1e-7),
+        ("iaipal", "qp_a", "rqp", "ipl-a1", "spa1", "spa2", "spa3", *PEERS),
+        10,
+    ),
+    "large": Suite(
+        "portfolio, transport and grid flow",
+        partial(_sized, [(portfolio, 20_000), (transport, 40_000), (grid_flow, 20_000)]),
+        ("iaipal", "ipopt", "alpaqa", "trust-constr"),
+        120,
+    ),
+    "scaling": Suite(
+        "time and memory as portfolio and transport grow to a million variables",
+        partial(_sized, [(f, 10**k) for f in (portfolio, transport) for k in (4, 5, 6)]),
+        ("iaipal",),
+        1200,
+        fresh=True,
+    ),
+    "cutest": Suite(
+        "linearly constrained CUTEst problems", partial(_cutest, "l", ".*", False), _SMALL, 20
+    ),
+    "cutest-scaled": Suite(
+        "the same, permuted, with rows times 1e+-2 and f times 1e+-4",
+        partial(_cutest, "l", ".*", True),
+        _SMALL,
+        20,
+    ),
+    "hock-schittkowski": Suite(
+        "their nonlinearly constrained problems", partial(_cutest, "n", r"HS\d+", False), _SMALL, 20
+    ),
+    "maros-meszaros": Suite("the QPs in --folder", _maros_meszaros, ("iaipal", "ipopt"), 20),
+}

@@ -68,7 +68,11 @@ def read_assets(folder: Path) -> tuple[Array, Array]:
     i, j, values = read_table(folder / "risk.csv", 3).T
     if not np.isin([i, j], np.arange(1, len(mean) + 1)).all():
         raise ValueError(f"{folder / 'risk.csv'} must number its assets from 1 to {len(mean)}")
-    correlation, i, j = np.full((len(mean), len(mean)), np.nan), i.astype(int) - 1, j.astype(int) - 1
+    correlation, i, j = (
+        np.full((len(mean), len(mean)), np.nan),
+        i.astype(int) - 1,
+        j.astype(int) - 1,
+    )
     correlation[i, j] = correlation[j, i] = values
     if np.isnan(correlation).any():
         raise ValueError(f"{folder / 'risk.csv'} lacks some pairs of assets")
@@ -94,7 +98,9 @@ def compare(folder: Path, every: int) -> bool:
 
 def main() -> int:
     """Compare every set in the folder."""
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
     parser.add_argument("folder", type=Path)
     parser.add_argument("--every", type=int, default=20, help="take every so many points (20)")
     given = parser.parse_args()

@@ -158,7 +158,9 @@ def _on_polyhedron(h: Any, x: Array, g: Array, rows: _Rows, v: Array | None) -> 
     held = abs(forces[used])
     # A multiplier on a remote or absent limit counts in full.
     single = held * np.minimum(prices[side[used], used], 1)
-    total = held @ np.minimum(slacks[side[used], used] / max(1, abs(x).sum()), prices[side[used], used].clip(max=1))
+    total = held @ np.minimum(
+        slacks[side[used], used] / max(1, abs(x).sum()), prices[side[used], used].clip(max=1)
+    )
     error = max(abs(pull - on_bounds).max(), single.max(initial=0), total)
     return (found * unit / lengths)[:m], float(error)
 

@@ -22,7 +22,7 @@ GOOD_ENOUGH = 1e-7  # an error that no other attempt need improve on
 
 def nearest_in_cone(J: Any, g: Array, prices: Array) -> Array:
     """The rows' multipliers v. `prices` has shape (2, rows + variables)."""
-    m, n = J.shape
+    m = J.shape[0]
     side, item = np.nonzero(np.isfinite(prices))
     if not (item < m).any():
         return np.zeros(m)
@@ -41,7 +41,9 @@ def nearest_in_cone(J: Any, g: Array, prices: Array) -> Array:
     return best_v
 
 
-def _nnls(J: Any, g: Array, item: Array, sign: Array, price: Array, units: Any = 1.0) -> Array | None:
+def _nnls(
+    J: Any, g: Array, item: Array, sign: Array, price: Array, units: Any = 1.0
+) -> Array | None:
     """Nonnegative least squares for the weights of the allowed signs, if the system is small."""
     (m, n), priced = J.shape, np.flatnonzero(price > 1e-14)
     if (n + len(priced)) * len(item) > DENSE_ENTRIES:

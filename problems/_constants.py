@@ -36,7 +36,9 @@ class Constants:
         """(B1): the largest singular value of A."""
         gram = self._problem.A @ self._problem.A.T
         if gram.shape[0] > DENSE_ROWS:
-            return math.sqrt(eigsh(gram, 1, tol=1e-9, v0=_start(gram), return_eigenvectors=False)[0])
+            return math.sqrt(
+                eigsh(gram, 1, tol=1e-9, v0=_start(gram), return_eigenvectors=False)[0]
+            )
         return math.sqrt(np.linalg.eigvalsh(_dense(gram)).max(initial=0)) or None
 
     @cached_property
@@ -50,7 +52,9 @@ class Constants:
             normal = np.ones(A.shape[1]) if isinstance(h, Simplex) else np.eye(h.n).ravel()
             gram = _dense(gram) - np.outer(A @ normal, A @ normal) / (normal @ normal)
         if gram.shape[0] > DENSE_ROWS:
-            values = eigsh(gram, 6, sigma=-1e-9 * top**2, v0=_start(gram), return_eigenvectors=False)
+            values = eigsh(
+                gram, 6, sigma=-1e-9 * top**2, v0=_start(gram), return_eigenvectors=False
+            )
         else:
             values = np.linalg.eigvalsh(_dense(gram))
         values = values[values > RANK_TOLERANCE * top**2]

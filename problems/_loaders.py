@@ -31,7 +31,10 @@ def load_maros_meszaros(path: str | PathLike[str]) -> Problem:
         raise ValueError(f"`path`: {path} lacks the arrays {missing}")
     P, A = (sp.csr_array(data[key].astype(float)) for key in "PA")
     q, r, lower, upper = (np.asarray(data[key], float).ravel() for key in "qrlu")
-    lower, upper = np.where(lower <= -INFINITY, -np.inf, lower), np.where(upper >= INFINITY, np.inf, upper)
+    lower, upper = (
+        np.where(lower <= -INFINITY, -np.inf, lower),
+        np.where(upper >= INFINITY, np.inf, upper),
+    )
     n, m = len(q), A.shape[0] - len(q)
     if m < 0 or A.shape[1] != n or abs(A[m:] - sp.identity(n)).sum():
         raise ValueError(f"`path`: the last {n} rows of A in {path} are not the identity")

@@ -82,7 +82,9 @@ class Problem:
 
     def constraints(self) -> list[Any]:
         """New constraint objects: the equalities, the inequalities, then the nonlinear rows."""
-        found = [LinearConstraint(self.A.copy(), self.b.copy(), self.b.copy())] if len(self.b) else []
+        found = (
+            [LinearConstraint(self.A.copy(), self.b.copy(), self.b.copy())] if len(self.b) else []
+        )
         if (rows := self.inequalities) is not None:
             found.append(LinearConstraint(rows.A.copy(), rows.lb.copy(), rows.ub.copy()))
         return found + list(self.nonlinear)

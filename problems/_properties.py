@@ -79,7 +79,7 @@ def _inputs(subject: Subject, problem: Problem) -> None:
     def arrays(given: dict[str, Any]) -> dict[str, Any]:
         found = {"x0": given["x0"], "bounds": [given["bounds"].lb, given["bounds"].ub]}
         for i, rows in enumerate(given["constraints"]):
-            A = getattr(rows, "A", 0)
+            A: Any = getattr(rows, "A", 0)
             found[f"constraints[{i}].A"] = A.toarray() if sp.issparse(A) else A
             found[f"the limits of constraints[{i}]"] = [rows.lb, rows.ub]
         return found
@@ -88,7 +88,11 @@ def _inputs(subject: Subject, problem: Problem) -> None:
     before = deepcopy(arrays(arguments))
     subject.solve(problem, arguments)
     after = arrays(arguments)
-    if changed := [name for name in before | after if not np.array_equal(before.get(name, ()), after.get(name, ()))]:
+    if changed := [
+        name
+        for name in before | after
+        if not np.array_equal(before.get(name, ()), after.get(name, ()))
+    ]:
         raise Failure(f"the method changed {', '.join(changed)}")
 
 
@@ -106,7 +110,7 @@ def _multipliers(subject: Subject, problem: Problem) -> None:
         if len(v) > m:
             terms = [problem.jac(result.x), v[m:]]
             terms += [rows.A.T @ part for rows, part in zip(constraints, result.v, strict=False)]
-            if not abs(sum(terms)).max() <= subject.tol * max(1, abs(terms[0]).max()):
+            if not abs(np.sum(terms, axis=0)).max() <= subject.tol * max(1, abs(terms[0]).max()):
                 raise Failure(f"the bounds' multipliers {v[m:]} do not balance the gradient")
     if "multipliers" in result:
         v = _from_slsqp(constraints, np.ravel(result.multipliers))
@@ -123,12 +127,16 @@ def _from_slsqp(constraints: list[Any], given: Array) -> Array:
     counts = [int(where.sum()) for _, where, _ in groups]
     if sum(counts) != len(given):
         raise Failure(f"`multipliers` has {len(given)} entries, where SLSQP's has {sum(counts)}")
-    for (part, where, sign), values in zip(groups, np.split(given, np.cumsum(counts)), strict=False):
+    for (part, where, sign), values in zip(
+        groups, np.split(given, np.cumsum(counts)), strict=False
+    ):
         part[where] += sign * values
     return np.concatenate([[], *v])
 
 
-def _survives(subject: Subject, disguise: Disguise, row_units: Array, copies: int, how: str) -> None:
+def _survives(
+    subject: Subject, disguise: Disguise, row_units: Array, copies: int, how: str
+) -> None:
     """The disguised problem has the same, known answer."""
     problem = disguise.original
     if problem.solution is None or problem.hessp is None:
@@ -140,7 +148,9 @@ def _survives(subject: Subject, disguise: Disguise, row_units: Array, copies: in
     if not result.success:
         raise Failure(f"with {how}, the problem was not solved ({result.get('message')})")
     x = disguise.reveal(result.x)
-    if not abs(x - problem.solution).max() <= DISTANCE * subject.tol * max(1, abs(problem.solution).max()):
+    if not abs(x - problem.solution).max() <= DISTANCE * subject.tol * max(
+        1, abs(problem.solution).max()
+    ):
         raise Failure(f"with {how}, the answer is {x} in place of {problem.solution}")
 
 
@@ -154,7 +164,9 @@ def _rescaling(subject: Subject, problem: Problem) -> None:
         units = 10.0 ** (way * (np.arange(problem.n) % 3 - 1))
         row_units = 100.0 ** (way * (-1) ** np.arange(row_count(problem)))
         how = f"f times {1e3**way:g}, rows times {row_units} and variables in units of {units}"
-        _survives(subject, Disguise(problem, np.arange(problem.n), units, 1e3**way), row_units, 1, how)
+        _survives(
+            subject, Disguise(problem, np.arange(problem.n), units, 1e3**way), row_units, 1, how
+        )
 
 
 def _repetition(subject: Subject, problem: Problem) -> None:

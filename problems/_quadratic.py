@@ -74,7 +74,9 @@ def quadratic_program(
     """
     given = {"H": H, "g": g, "rows": list(rows) or None, "bounds": bounds, "x0": x0}
     given |= {"solution": solution, "expected": None if expected == "solved" else expected}
-    code = ", ".join(f"{key}={_plain(value)!r}" for key, value in given.items() if value is not None)
+    code = ", ".join(
+        f"{key}={_plain(value)!r}" for key, value in given.items() if value is not None
+    )
     hessian, linear = np.array(H, float), np.array(g, float)
     n = linear.size
     if hessian.shape != (n, n) or not np.allclose(hessian, hessian.T):

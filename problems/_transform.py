@@ -51,8 +51,12 @@ class Disguise:
         A, b = rows(old.A, row_units[: len(old.b)], old.b)
         others = old.inequalities
         if others is not None:
-            others = LinearConstraint(*rows(others.A, row_units[len(old.b) :], others.lb, others.ub))
-        lower, upper = ((end + zeros)[self.order] / self.units for end in (old.h.lower, old.h.upper))
+            others = LinearConstraint(
+                *rows(others.A, row_units[len(old.b) :], others.lb, others.ub)
+            )
+        lower, upper = (
+            (end + zeros)[self.order] / self.units for end in (old.h.lower, old.h.upper)
+        )
         stretch = self.factor * float(self.units.max()) ** 2
         return Problem(
             fun=self.fun,

@@ -3,7 +3,8 @@
 Each option takes a value or a strategy. The `repr` of a problem is code that rebuilds it.
 """
 
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -20,17 +21,17 @@ from ._quadratic import quadratic_program
 
 __all__ = ["composite_problems", "infeasible_programs", "quadratic_programs"]
 
-T = TypeVar("T")
-_Option = T | st.SearchStrategy[T]
 
 _VARIABLES, _ROWS, _EITHER = st.integers(1, 5), st.integers(0, 4), st.booleans()
+_COMPOSITE: list[Callable[..., Problem]] = [box_qp, ball_qp, l1_qp, simplex_qp, qsdp]
+_COMPOSITE += [robust_regression, sparse_pca]
 _ENTRY = st.integers(-3, 3)
 # A limit's distance from the planted point: absent, active, or a little way off.
 _GAP = st.sampled_from([None, 0, 1, 2])
 _FINITE_GAP = st.sampled_from([1, 0, 2])
 
 
-def _value(draw: st.DrawFn, option: _Option[T], name: str, least: int = 0) -> Any:
+def _value(draw: st.DrawFn, option: Any, name: str, least: int = 0) -> Any:
     value = draw(option) if isinstance(option, st.SearchStrategy) else option
     if not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"`{name}` must be at least {least}, got {value!r}")
@@ -45,7 +46,11 @@ def _limits(draw: st.DrawFn, value: int, gaps: st.SearchStrategy[Any]) -> tuple[
     """Limits around a value, and a multiplier of a sign that they allow."""
     below, above = draw(gaps), draw(gaps)
     multiplier = draw(st.integers(-3 * (below == 0), 3 * (above == 0)))
-    return None if below is None else value - below, None if above is None else value + above, multiplier
+    return (
+        None if below is None else value - below,
+        None if above is None else value + above,
+        multiplier,
+    )
 
 
 def _program(draw: st.DrawFn, n: int, m: int, convex: bool) -> dict[str, Any]:
@@ -59,7 +64,9 @@ def _program(draw: st.DrawFn, n: int, m: int, convex: bool) -> dict[str, Any]:
         a[0] += not a.any()
         equality = not draw(_EITHER)
         lower, upper, multiplier = _limits(draw, int(a @ x), st.just(0) if equality else _GAP)
-        rows.append((lower, a.tolist(), int(a @ x) + 1 if lower is None and upper is None else upper))
+        rows.append(
+            (lower, a.tolist(), int(a @ x) + 1 if lower is None and upper is None else upper)
+        )
         g -= multiplier * a
     bounded = any(end is not None for limits in bounds for end in limits[:2])
     return {
@@ -76,9 +83,9 @@ def _program(draw: st.DrawFn, n: int, m: int, convex: bool) -> dict[str, Any]:
 def quadratic_programs(
     draw: st.DrawFn,
     *,
-    variables: _Option[int] = _VARIABLES,
-    rows: _Option[int] = _ROWS,
-    convex: _Option[bool] = _EITHER,
+    variables: int | st.SearchStrategy[int] = _VARIABLES,
+    rows: int | st.SearchStrategy[int] = _ROWS,
+    convex: bool | st.SearchStrategy[bool] = _EITHER,
 ) -> Problem:
     """Feasible QPs with bounds and rows, whose `solution` is a planted KKT point.
 
@@ -91,7 +98,10 @@ def quadratic_programs(
 
 @st.composite
 def infeasible_programs(
-    draw: st.DrawFn, *, variables: _Option[int] = _VARIABLES, rows: _Option[int] = _ROWS
+    draw: st.DrawFn,
+    *,
+    variables: int | st.SearchStrategy[int] = _VARIABLES,
+    rows: int | st.SearchStrategy[int] = _ROWS,
 ) -> Problem:
     """Convex QPs with `rows` consistent rows, and one or two more that contradict the rest."""
     n, m = _value(draw, variables, "variables", 1), _value(draw, rows, "rows")
@@ -102,20 +112,24 @@ def infeasible_programs(
     total, most = np.zeros(n, int), 0
     for lower, a, upper in limits:
         weight = draw(st.integers(-2 * (lower is not None), 2 * (upper is not None)))
-        total, most = total + weight * np.array(a), most + weight * ((upper if weight > 0 else lower) or 0)
+        total, most = (
+            total + weight * np.array(a),
+            most + weight * ((upper if weight > 0 else lower) or 0),
+        )
     if not total.any():
         total, most = np.eye(n, dtype=int)[0], int(given["solution"][0])
         given["rows"].append((None, total.tolist(), most))
     given["rows"].append((most + draw(st.sampled_from([1, 0.125, 0.01])), total.tolist(), None))
-    return quadratic_program(**given | {"solution": None, "expected": "infeasible"})
+    given.update(solution=None, expected="infeasible")
+    return quadratic_program(**given)
 
 
 @st.composite
 def composite_problems(
     draw: st.DrawFn,
     *,
-    variables: _Option[int] = st.integers(3, 6),  # noqa: B008
-    rows: _Option[int] = st.integers(1, 2),  # noqa: B008
+    variables: int | st.SearchStrategy[int] = st.integers(3, 6),  # noqa: B008
+    rows: int | st.SearchStrategy[int] = st.integers(1, 2),  # noqa: B008
 ) -> Problem:
     """Small members of the catalogue, with various terms h, that satisfy (B1) to (B5).
 
@@ -124,12 +138,7 @@ def composite_problems(
     n = _value(draw, variables, "variables", 3)
     m, seed = min(_value(draw, rows, "rows", 1), n - 2), draw(st.integers(0, 999))
     curvature = draw(st.sampled_from([(1, 1), (1, 10), (0.1, 10), (5, 20)]))
-    family: Any = draw(
-        st.sampled_from([box_qp, ball_qp, l1_qp, simplex_qp, qsdp, robust_regression, sparse_pca])
-    )
-    problem: Problem
+    family = draw(st.sampled_from(_COMPOSITE))
     if family in (robust_regression, sparse_pca):
-        problem = family(n, samples=2 * n, seed=seed)
-    else:
-        problem = family(n, m, curvature, seed, **({"density": 0.5} if family is qsdp else {}))
-    return problem
+        return family(n, samples=2 * n, seed=seed)
+    return family(n, m, curvature, seed, **({"density": 0.5} if family is qsdp else {}))

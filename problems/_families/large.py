@@ -30,10 +30,7 @@ class _ConcaveCosts:
     F: Array
 
     def fun(self, x: Array) -> float:
-        if x.min() >= 0:
-            logs = np.log1p(x)
-        else:
-            logs = np.where(x < 0, x - x * x / 2, np.log1p(abs(x)))
+        logs = np.log1p(x) if x.min() >= 0 else np.where(x < 0, x - x * x / 2, np.log1p(abs(x)))
         separable = x @ (self.linear + self.square * x / 2) + self.concave @ logs
         return float(separable + np.sum((self.F @ x) ** 2) / 2)
 
@@ -131,13 +128,18 @@ def grid_flow(n: int = 20_000, seed: int = 0) -> Problem:
     at_least(4, n=n)
     rng, side = stream(seed), int(0.5 + math.sqrt(0.25 + n / 2))
     nodes = np.arange(side * side).reshape(side, side)
-    ends = np.array([np.r_[nodes[:, :-1].ravel(), nodes[:-1].ravel()], np.r_[nodes[:, 1:].ravel(), nodes[1:].ravel()]])
-    arcs = ends.shape[1]
+    ends = np.array(
+        [
+            np.r_[nodes[:, :-1].ravel(), nodes[:-1].ravel()],
+            np.r_[nodes[:, 1:].ravel(), nodes[1:].ravel()],
+        ]
+    )
+    arcs = 2 * side * (side - 1)
     ends = np.where(rng.rand(arcs) < 0.5, ends, ends[::-1])
     signs = np.repeat([1.0, -1.0], arcs)
     A = sp.csr_array((signs, (ends.ravel(), np.tile(np.arange(arcs), 2))), shape=(side**2, arcs))
-    flow = rng.uniform(0.2, 2.8, arcs)
-    costs = rng.uniform(0, 1, arcs), rng.uniform(0.2, 1, arcs), rng.uniform(0.2, 1.5, arcs)
+    flow = 0.2 + 2.6 * rng.rand(arcs)
+    costs = rng.rand(arcs), 0.2 + 0.8 * rng.rand(arcs), 0.2 + 1.3 * rng.rand(arcs)
     smooth = _ConcaveCosts(*costs, F=np.zeros((0, arcs)))
     return Problem(
         **oracles(smooth),

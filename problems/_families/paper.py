@@ -32,7 +32,7 @@ def simplex_qp(
     w1, w2 = _weights(concave, convex, curvature)
     centre = np.full(n, 1 / n)
     return Problem(
-        **oracles(Quadratic(w2 * convex - w1 * concave, -w2 * C.T @ d, w2 * (d @ d) / 2)),
+        **oracles(Quadratic(w2 * convex - w1 * concave, -w2 * C.T @ d, w2 * float(d @ d) / 2)),
         x0=start / start.sum(),
         A=Q,
         b=Q @ centre,
@@ -116,7 +116,9 @@ def _weights(concave: Array, convex: Array, curvature: tuple[float, float]) -> t
     balance = np.trace(convex) / np.trace(concave)
 
     def extremes(log_ratio: float) -> Array:
-        return np.asarray(np.linalg.eigvalsh(convex - balance * math.exp(log_ratio) * concave)[[0, -1]])
+        return np.asarray(
+            np.linalg.eigvalsh(convex - balance * math.exp(log_ratio) * concave)[[0, -1]]
+        )
 
     def mismatch(log_ratio: float) -> float:
         least, most = extremes(log_ratio)

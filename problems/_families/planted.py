@@ -158,7 +158,9 @@ def _rows(
     entries[:rows] -= local * ((entries[:rows] * local).sum(1) / (local**2).sum(1))[:, None]
     A = sp.csr_array((entries.ravel(), columns.ravel(), np.arange(m + 1) * width), shape=(m, n))
     picks = np.r_[np.arange(rows), rng.randint(0, max(rows, 1), redundant), np.arange(rows, m)]
-    second = np.r_[np.zeros(rows, int), rng.randint(0, max(rows, 1), redundant), np.zeros(inequalities, int)]
+    second = np.r_[
+        np.zeros(rows, int), rng.randint(0, max(rows, 1), redundant), np.zeros(inequalities, int)
+    ]
     shares = np.r_[np.zeros(rows), rng.uniform(0.5, 1.5, redundant), np.zeros(inequalities)]
     if redundant:
         A = sp.csr_array(A[picks] + sp.diags(shares) @ A[second])

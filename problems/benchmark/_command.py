@@ -65,10 +65,17 @@ def bench(given: argparse.Namespace) -> int:
             print(f"[{len(rows):3}/{len(cases) * len(solvers)}] {line(row)}", flush=True)
 
         try:
+            traced = cases[0] if given.suite in TRACED_SUITES else None
             run(
-                cases, solvers, record, seconds=seconds, workers=given.workers, threads=given.threads,
-                fresh=suite.fresh, traced=cases[0] if given.suite in TRACED_SUITES else None,
-            )  # fmt: skip
+                cases,
+                solvers,
+                record,
+                seconds=seconds,
+                workers=given.workers,
+                threads=given.threads,
+                fresh=suite.fresh,
+                traced=traced,
+            )
         except KeyboardInterrupt:
             print(f"Interrupted. The finished rows are in {path}")
             return 130

@@ -105,7 +105,9 @@ def measure(
 
 def _disguised(problem: Problem, seed: int) -> tuple[Disguise, Problem]:
     rng = np.random.RandomState(seed)
-    disguise = Disguise(problem, rng.permutation(problem.n), np.ones(problem.n), rng.choice([1e-4, 1e4]))
+    disguise = Disguise(
+        problem, rng.permutation(problem.n), np.ones(problem.n), rng.choice([1e-4, 1e4])
+    )
     return disguise, disguise.problem(rng.choice([1e-2, 1e2], row_count(problem)))
 
 
@@ -119,9 +121,15 @@ def judge(case: Case, problem: Problem, result: Any, row: Row, seconds: float) -
         reports, x = [certify(posed, x)], disguise.reveal(x)
     if case.paper_tol is not None and "residual" in result:
         rho, eta = problem.paper_tolerances(case.paper_tol).values()
-        gaps = np.linalg.norm(result.residual) / rho, np.linalg.norm(problem.A @ x - problem.b) / eta
+        gaps = (
+            np.linalg.norm(result.residual) / rho,
+            np.linalg.norm(problem.A @ x - problem.b) / eta,
+        )
         row.log_kkt_gap = float(np.log10(max(*gaps, 1e-300) * case.paper_tol))
-        limits = max(limits[0], rho / max(1.0, float(np.linalg.norm(problem.jac(x))))), max(limits[1], eta)
+        limits = (
+            max(limits[0], rho / max(1.0, float(np.linalg.norm(problem.jac(x))))),
+            max(limits[1], eta),
+        )
     if limits[0] > 1e-4:  # the paper's tolerance is the looser one, so check its certificate
         reports.append(certify(problem, x, result.v, result.residual))
     else:

@@ -32,10 +32,16 @@ class _Rows:
         self.A = self.entries.toarray() if dense else sp.csr_array(self.entries)
         self.transpose = self.A.T
         sizes = [len(c.lb) for c in linear] + [np.size(c.fun(x0)) for c in self.curved]
-        limits = [np.array([c.lb + np.zeros(m), c.ub + np.zeros(m)]) for c, m in zip(linear + self.curved, sizes, strict=True)]
+        limits = [
+            np.array([c.lb + np.zeros(m), c.ub + np.zeros(m)])
+            for c, m in zip(linear + self.curved, sizes, strict=True)
+        ]
         self.lower, self.upper = np.hstack([np.zeros((2, 0)), *limits])
         rows, columns = np.indices((len(self.lower) - self.A.shape[0], len(x0))).reshape(2, -1)
-        self.pattern = np.r_[self.entries.row, rows + self.A.shape[0]], np.r_[self.entries.col, columns]
+        self.pattern = (
+            np.r_[self.entries.row, rows + self.A.shape[0]],
+            np.r_[self.entries.col, columns],
+        )
 
     def values(self, x: Array) -> Array:
         return np.concatenate([self.A @ x, *(np.ravel(c.fun(x)) for c in self.curved)])
@@ -61,7 +67,15 @@ def _into(function: Callable[..., Array]) -> Callable[..., Array]:
 
 
 def ipopt(
-    fun: Any, x0: Array, *, jac: Any, bounds: Any, constraints: Any, tol: float, maxtime: float, **_: Any
+    fun: Any,
+    x0: Array,
+    *,
+    jac: Any,
+    bounds: Any,
+    constraints: Any,
+    tol: float,
+    maxtime: float,
+    **_: Any,
 ) -> OptimizeResult:
     """IPOPT with a limited-memory Hessian, told when its Jacobian is constant."""
     import ipyopt
@@ -90,7 +104,15 @@ def ipopt(
 
 
 def alpaqa(
-    fun: Any, x0: Array, *, jac: Any, bounds: Any, constraints: Any, tol: float, maxtime: float, **_: Any
+    fun: Any,
+    x0: Array,
+    *,
+    jac: Any,
+    bounds: Any,
+    constraints: Any,
+    tol: float,
+    maxtime: float,
+    **_: Any,
 ) -> OptimizeResult:
     """alpaqa's augmented Lagrangian around PANOC with structured L-BFGS directions."""
     import alpaqa as library
@@ -109,6 +131,8 @@ def alpaqa(
     limit = timedelta(seconds=maxtime)
     inner = library.PANOCSolver({"max_iter": ITERATIONS, "max_time": limit}, {"memory": 20})
     outer = library.ALMSolver({"tolerance": tol, "dual_tolerance": tol, "max_time": limit}, inner)
-    x, _y, stats = outer(library.Problem(nlp), np.array(x0, float), np.zeros(len(rows.lower)), asynchronous=False)
+    x, _y, stats = outer(
+        library.Problem(nlp), np.array(x0, float), np.zeros(len(rows.lower)), asynchronous=False
+    )
     success = stats["status"] == library.SolverStatus.Converged
     return OptimizeResult(x=x, fun=fun(x), success=success, status=stats["status"].name)

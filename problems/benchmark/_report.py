@@ -25,7 +25,9 @@ def line(row: Row) -> str:
 
 def summary(rows: list[Row], solvers: list[str]) -> str:
     """Counts, and each solver's work over the first one's on the problems that both solved."""
-    first = {row.problem: row for row in rows if row.solver == solvers[0] and row.verdict == "solved"}
+    first = {
+        row.problem: row for row in rows if row.solver == solvers[0] and row.verdict == "solved"
+    }
     lines = [f"{'solver':14}{'solved':>9}{'false':>7}{'time':>9}{'gradients':>11}"]
     notes = []
     for solver in solvers:
@@ -38,7 +40,10 @@ def summary(rows: list[Row], solvers: list[str]) -> str:
             gradients = geometric_mean((a.gradients or 1) / (b.gradients or 1) for a, b in pairs)
             text += f"{time:8.2f}x{gradients:10.2f}x"
         lines.append(text)
-        if 0 < len(missed := [row.problem for row in own if row.verdict != "solved"]) <= LISTED and solved:
+        if (
+            0 < len(missed := [row.problem for row in own if row.verdict != "solved"]) <= LISTED
+            and solved
+        ):
             notes.append(f"{solver} did not solve: {', '.join(missed)}")
     lines.append(f"Ratios to {solvers[0]} are geometric means over the problems that both solved.")
     return "\n".join(lines + notes)
@@ -76,4 +81,6 @@ def _profile(ax: Any, rows: list[Row], styles: dict[str, str]) -> None:
         ratios = sorted(t / best[problem] for (problem, name), t in times.items() if name == solver)
         shares = np.r_[np.arange(len(ratios) + 1), len(ratios)] / count
         ax.plot([1, *ratios, end], shares, style, drawstyle="steps-post", label=solver)
-    ax.set(xscale="log", ylim=(-0.02, 1.02), xlabel="time over the best time", ylabel="share solved")
+    ax.set(
+        xscale="log", ylim=(-0.02, 1.02), xlabel="time over the best time", ylabel="share solved"
+    )

@@ -30,7 +30,9 @@ class Solver:
     ours: bool = False  # takes a prox, the curvature and the paper's tolerances
     timed: bool = False  # takes `maxtime`
 
-    def arguments(self, problem: Problem, paper_tol: float | None, seconds: float) -> dict[str, Any]:
+    def arguments(
+        self, problem: Problem, paper_tol: float | None, seconds: float
+    ) -> dict[str, Any]:
         """Everything for `minimize`. The default gets bounds and rows where the peers do."""
         options = self.options | ({"maxtime": seconds} if self.timed else {})
         if self.ours and paper_tol is not None:

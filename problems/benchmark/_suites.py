@@ -54,7 +54,11 @@ def _sized(sizes: list[tuple[Callable[..., Problem], int]], _: Path | None) -> l
 def _cutest(kind: str, pattern: str, disguised: bool, _: Path | None) -> list[Case]:
     names = s2mpj().s2mpj_select({"ptype": kind, "maxdim": 200})
     return [
-        Case(name, partial(load_cutest, name), disguise_seed=zlib.crc32(name.encode()) if disguised else None)
+        Case(
+            name,
+            partial(load_cutest, name),
+            disguise_seed=zlib.crc32(name.encode()) if disguised else None,
+        )
         for name in names
         if re.fullmatch(pattern, name)
     ]
@@ -67,7 +71,9 @@ def _maros_meszaros(folder: Path | None) -> list[Case]:
     optima = read_optima(table) if table.exists() else {}
     if optima and (missing := [path.stem for path in paths if path.stem not in optima]):
         raise ValueError(f"{table} has no value for {', '.join(missing)}")
-    return [Case(p.stem, partial(load_maros_meszaros, p), optimum=optima.get(p.stem)) for p in paths]
+    return [
+        Case(p.stem, partial(load_maros_meszaros, p), optimum=optima.get(p.stem)) for p in paths
+    ]
 
 
 def read_optima(path: Path) -> dict[str, float]:
@@ -84,7 +90,9 @@ def read_optima(path: Path) -> dict[str, float]:
             optima[name] = float(value)
         except ValueError:
             if optima or any(character.isdigit() for character in cells[-1]):
-                raise ValueError(f"{path}, line {line}: expected name,value but found {row}") from None
+                raise ValueError(
+                    f"{path}, line {line}: expected name,value but found {row}"
+                ) from None
     if not optima:
         raise ValueError(f"{path} holds no rows of name,value")
     return optima

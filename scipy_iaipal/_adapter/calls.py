@@ -41,9 +41,10 @@ class Memo(Generic[T]):
         self.capacity = capacity
         self.results: dict[int, T] = {}
 
-    def get(self, x: Array, compute: Callable[[Array], T]) -> T:
-        """The result at x, computed if it is not known."""
-        key = hash(x.tobytes())  # 64 bits, so the points themselves need not be kept
+    def get(self, x: Array, compute: Callable[[Array], T], kind: str = "") -> T:
+        """The result of this kind at x, computed if it is not known."""
+        # The hash has 64 bits, so the points need not be kept. Adding zero merges -0 with 0.
+        key = hash(((x + 0.0).tobytes(), kind))
         if key not in self.results:
             result = compute(x)
             if len(self.results) >= self.capacity:

@@ -13,9 +13,9 @@ from .._checks import limits, matrix, vector
 from .._core.arrays import Array, clip, norm
 from .._core.matrix import Matrix, stack
 from .._core.work import Work
-from .function_rows import FunctionRows
 from .calls import UserFunction
 from .differences import Differences
+from .function_rows import FunctionRows
 from .options import warn
 
 
@@ -156,7 +156,11 @@ class Rows:
         """The violation's 2-norm, by the user's own functions wherever there are any."""
         excess = [np.zeros(0)]
         for block in self.blocks:
-            rows = block.function.values(x) if block.function else self.A.dot(x)[self.places[block.name]]
+            rows = (
+                block.function.values(x)
+                if block.function
+                else self.A.dot(x)[self.places[block.name]]
+            )
             excess.append(rows - clip(rows, block.lower, block.upper))
         return norm(np.concatenate(excess))
 

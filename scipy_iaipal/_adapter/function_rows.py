@@ -45,13 +45,17 @@ class FunctionRows:
 
     def values(self, x: Array) -> Array:
         """The rows at x."""
-        return self._values.get(x, lambda y: vector(self.fun(y), f"the value of {self.name}", self.m))
+        return self._values.get(
+            x, lambda y: vector(self.fun(y), f"the value of {self.name}", self.m)
+        )
 
     def jacobian(self, x: Array) -> Matrix:
         """The Jacobian at x."""
         if self.jac is not None:
             return self._jacobians.get(x, self._given_jacobian)
-        J, _ = self.differences.jacobian(self.fun, x, self.values(x), lambda _: self.work.check_time())
+        J, _ = self.differences.jacobian(
+            self.fun, x, self.values(x), lambda _: self.work.check_time()
+        )
         return Matrix(J)
 
     def _given_jacobian(self, x: Array) -> Matrix:
@@ -90,7 +94,7 @@ class FunctionRows:
         probe = self._inside(x0 + self._inward(x0, FAR) * irregular(len(x0))[::-1])
         return (A, offset) if A.is_finite() and self.agrees(A, offset, probe) else None
 
-    def agrees(self, A: Matrix, offset: Array, x: Array) -> bool:
+    def agrees(self, A: Matrix, offset: Array | float, x: Array) -> bool:
         """Whether A x + offset has the value and the slope of the user's function at x."""
         size = abs(x) + abs(self.x0) + abs(self._inward(self.x0, FAR))
         allowed = STILL_STRAIGHT * (A.abs_dot(size) + abs(offset)) + TINY
@@ -108,8 +112,12 @@ class FunctionRows:
     def _inward(self, x: Array, reach: float) -> Array:
         """A step that moves every variable towards the roomier side of its bounds."""
         above, below = self.differences.upper - x, x - self.differences.lower
-        length = reach * irregular(len(x)) * np.minimum(np.maximum(abs(x), 1.0), np.maximum(above, below))
-        return np.where(above >= below, length, -length)
+        length = (
+            reach
+            * irregular(len(x))
+            * np.minimum(np.maximum(abs(x), 1.0), np.maximum(above, below))
+        )
+        return np.asarray(np.where(above >= below, length, -length))
 
     def _secants(self, step: Array) -> Matrix:
         """The matrix from long steps, which lose far less to rounding than differences do."""

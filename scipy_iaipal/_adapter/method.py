@@ -2,9 +2,10 @@
 
 from functools import partial
 
-from .._core.certificate import Iterate, Judge
+from .._core.certificate import Iterate
 from .._core.driver import Iterates, Method
 from .._core.gradient.method import proximal_gradient
+from .._core.judge import Judge
 from .._core.newton.method import newton
 from .._core.paper.iaipal import Settings, paper_variant
 from .._core.problem import Problem

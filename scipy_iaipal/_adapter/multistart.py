@@ -77,7 +77,7 @@ def multistart(
         results = list(map_(_Start(fun, arguments), points))
     distinct: list[OptimizeResult] = []
     # A floor on sizes from the starts, so that two answers at the origin are not told apart.
-    floor = min(1.0, largest(points)) + TINY
+    floor = min(1.0, largest(points.ravel())) + TINY
     for result in sorted((r for r in results if r.success), key=lambda r: r.fun):
         radius = closeness * max(largest(result.x), floor)
         if all(largest(result.x - other.x) > radius for other in distinct):
@@ -91,6 +91,9 @@ def _spread(x0: Array, lower: Array, upper: Array, count: int, seed: Any) -> Arr
     from scipy.stats import qmc  # slow to import, and needed nowhere else
 
     reach = 2 * np.maximum(1, abs(x0))
-    low, high = np.where(np.isinf(lower), x0 - reach, lower), np.where(np.isinf(upper), x0 + reach, upper)
+    low, high = (
+        np.where(np.isinf(lower), x0 - reach, lower),
+        np.where(np.isinf(upper), x0 + reach, upper),
+    )
     shares = qmc.LatinHypercube(len(x0), seed=np.random.default_rng(seed)).random(count - 1)
     return np.vstack([x0, low + shares * (high - low)])

@@ -1,5 +1,6 @@
 """The user's `fun`, `jac`, `hess` and `hessp` as one counted, checked objective."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from .calls import Memo, UserFunction
 from .differences import Differences
 
 REMEMBERED_VALUES = 1000
-REMEMBERED_ENTRIES = 1 << 16  # of gradients; the last two are always kept
+REMEMBERED_ENTRIES = 1 << 16  # of gradients; the last four are always kept
 AGREEMENT = 1e-4  # relative difference at which `check_gradient` complains
 NAMED = 5
 
@@ -31,6 +32,9 @@ class Objective:
         differences: Differences,
         work: Work,
     ) -> None:
+        if type(fun).__name__ == "MemoizeJac" and getattr(jac, "__self__", None) is fun:
+            # This is how `minimize` passes jac=True. Its cache holds one point, and ours more.
+            fun, jac = partial(_value_and_gradient, fun, jac), True
         self.fun = UserFunction(fun, "`fun`", args)
         self.both = jac is True
         self.jac = UserFunction(jac, "`jac`", args) if callable(jac) else None
@@ -41,7 +45,8 @@ class Objective:
         self.differences, self.work, self.n = differences, work, len(differences.lower)
         differences.needed |= not self.exact
         self._values: Memo[float] = Memo(REMEMBERED_VALUES)
-        self._gradients: Memo[Array] = Memo(max(2, REMEMBERED_ENTRIES // self.n))
+        self._differenced_gradients: Memo[tuple[Array, float]] = Memo(4)
+        self._gradients: Memo[Array] = Memo(max(4, REMEMBERED_ENTRIES // self.n))
 
     def value(self, x: Array) -> float:
         """f(x)."""
@@ -65,6 +70,11 @@ class Objective:
             if self.both:
                 self.work.count_gradient()
             return self._gradients.get(x, self._gradient), 0.0
+        return self._differenced_gradients.get(
+            x, self._differenced_gradient, self.differences.scheme
+        )
+
+    def _differenced_gradient(self, x: Array) -> tuple[Array, float]:
         self.work.count_gradient()
         slopes, noise = self._differenced(x, self.fun)
         return slopes, largest(noise)
@@ -121,6 +131,10 @@ class Objective:
         step = AGREEMENT**1.5 * np.where(x != 0, abs(x), 1.0) * irregular(self.n)
         near = clip(x + np.where(x + step <= upper, step, -step), lower, upper)
         return np.asarray(abs(self.gradient(near)[0] - self.gradient(x)[0]) + 1e-10 * (x == 0))
+
+
+def _value_and_gradient(fun: Any, jac: Any, x: Array, *args: Any) -> tuple[Any, Any]:
+    return fun(x.copy(), *args), jac(x, *args)
 
 
 def checked_hessian(value: Any, name: str, n: int) -> Any:

@@ -4,7 +4,12 @@ from typing import Any
 
 import numpy as np
 
-WORK = {"njev": "gradients", "ninner": "inner iterations", "nit": "iterations", "seconds": "seconds"}
+WORK = {
+    "njev": "gradients",
+    "ninner": "inner iterations",
+    "nit": "iterations",
+    "seconds": "seconds",
+}
 
 
 def plot_convergence(result: Any, *, against: str = "njev", ax: Any = None) -> Any:
@@ -50,5 +55,12 @@ def plot_convergence(result: Any, *, against: str = "njev", ax: Any = None) -> A
     ax.set(xlabel=WORK[against], ylabel="residual (2-norm)")
     right.set_ylabel("penalty")
     ax.grid(alpha=0.3)
-    ax.legend(handles=lines, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize="small")
+    ax.legend(
+        handles=lines,
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        ncols=3,
+        frameon=False,
+        fontsize="small",
+    )
     return ax

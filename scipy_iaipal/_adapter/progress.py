@@ -61,14 +61,18 @@ class Progress:
     def _flush(self) -> None:
         if (it := self._pending) is not None:
             self._pending = None
-            self._print(f"{it.fun:14.7e} {it.optimality:11.2e} {it.violation:10.2e} {it.penalty:8.1e}")
+            self._print(
+                f"{it.fun:14.7e} {it.optimality:11.2e} {it.violation:10.2e} {it.penalty:8.1e}"
+            )
 
     def _print(self, middle: str) -> None:
         work, self._shown = self.work, self.work.seconds()
         if not self._begun:
             print(HEADER)
         self._begun = True
-        print(f"{work.nit:5} {work.njev:10} {work.ninner:9} {middle} {self._shown:8.2f}", flush=True)
+        print(
+            f"{work.nit:5} {work.njev:10} {work.ninner:9} {middle} {self._shown:8.2f}", flush=True
+        )
 
 
 def _dispatch(callback: Any) -> Callable[[OptimizeResult], Any]:

@@ -20,7 +20,12 @@ def build(
     """The result of a run, in the user's rows and order."""
     best, work, n = outcome.best, problem.work, len(problem.x0)
     if best is None:
-        x, fun, jac, residual = problem.x0, outcome.start_value, np.full(n, np.nan), np.full(n, np.nan)
+        x, fun, jac, residual = (
+            problem.x0,
+            outcome.start_value,
+            np.full(n, np.nan),
+            np.full(n, np.nan),
+        )
         v, subgradient, optimality = np.zeros(len(rows.lower)), np.zeros(n), np.inf
         violation, penalty = rows.true_violation(x), 0.0
     else:
@@ -64,6 +69,7 @@ def _conflict(rows: Rows, farkas: list[Array]) -> str:
         if len(index := np.flatnonzero(weights)):
             listed = ", ".join(map(str, index[:NAMED_ROWS]))
             more = f" and {len(index) - NAMED_ROWS} more" if len(index) > NAMED_ROWS else ""
-            named.append(f"{block.name} row{'s' * (len(index) > 1)} {listed}{more}")
+            affine = " (which probes found affine)" if block.function else ""
+            named.append(f"{block.name}{affine} row{'s' * (len(index) > 1)} {listed}{more}")
     more = f"; and {len(named) - NAMED_ROWS} more constraints" if len(named) > NAMED_ROWS else ""
     return f"In conflict, given any bounds and `prox`: {'; '.join(named[:NAMED_ROWS])}{more}."

@@ -9,7 +9,7 @@ from scipy.optimize import OptimizeResult
 from .._checks import finite_array
 from .._core.arrays import Array, clip, norm
 from .._core.certificate import Tolerances
-from .._core.driver import Method, Outcome, blame_rows, drive
+from .._core.driver import BUDGETS, Method, Outcome, blame_rows, drive
 from .._core.problem import Nonsmooth, Problem
 from .._core.status import Status
 from .._core.work import Work
@@ -23,7 +23,7 @@ from .result import build
 from .terms import nonsmooth, parse_bounds
 from .warm_start import warm_start
 
-FINAL = Status.NOT_AFFINE, Status.CALLBACK, Status.MAXITER, Status.MAXFEV, Status.MAXTIME
+FINAL = Status.NOT_AFFINE, Status.CALLBACK, *BUDGETS
 
 
 class Solver:
@@ -150,7 +150,16 @@ class _Run:
         differences.needed |= any(function.jac is None for function in rows.functions)
         curved, warm = rows if rows.functions else None, warm_start(self.options.warm_start, rows)
         problem = Problem(
-            x0, self.f, self.h, rows.A, curved, rows.lower, rows.upper, differences, self.f.work, warm
+            x0,
+            self.f,
+            self.h,
+            rows.A,
+            curved,
+            rows.lower,
+            rows.upper,
+            differences,
+            self.f.work,
+            warm,
         )
         if self.general and problem.suits_newton and not self.options.check_gradient:
             differences.start_rough()

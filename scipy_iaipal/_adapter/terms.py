@@ -43,20 +43,24 @@ def nonsmooth(prox: Any, x0: Array, lower: Array, upper: Array, work: Work) -> N
         term._check_size(n)
         base, others = _split(term._parts(n), lower, upper)
 
+    whole: Term | None = prox if others and others[0][1] is prox else None  # needs no slicing
+
     def value(x: Array) -> float:
         return base.value(x) + sum(term._value(x[index]) for index, term in others)
 
     def contains(x: Array) -> bool:
         return (
             bool((x == clip(x, base.lower, base.upper)).all())
-            and all(abs(x[group].sum() - total) <= 1e-3 * SLACK * total for group, total in base.sums)
+            and all(
+                abs(x[group].sum() - total) <= 1e-3 * SLACK * total for group, total in base.sums
+            )
             and all(term._contains(x[index]) for index, term in others)
         )
 
     def proximal(x: Array, step: float) -> Array:
         work.nprox += 1
-        if len(others) == 1 and len(others[0][0]) == n and others[0][1] is prox:
-            return others[0][1]._prox(x, step)
+        if whole is not None:
+            return whole._prox(x, step)
         y = base.prox(x, step)
         for index, term in others:
             y[index] = term._prox(x[index], step)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg.blas import idamax
 
 Array = NDArray[Any]
 
@@ -14,17 +15,14 @@ TINY = 1e-300  # keeps a divisor off zero without changing any normal number
 
 
 def largest(values: Array) -> float:
-    """The infinity norm; 0 for an empty array and NaN if any entry is NaN."""
-    if not values.size:
-        return 0.0
-    sizes = abs(values)
-    return float(sizes.flat[sizes.argmax()])  # several times faster than max on short arrays
+    """The infinity norm of a vector with no NaN; 0 if it is empty."""
+    return math.fabs(values.item(idamax(values))) if len(values) else 0.0
 
 
 def norm(values: Array) -> float:
     """The 2-norm of a vector, safe from overflow and underflow of its square."""
     square = float(values.dot(values))
-    if 1e-280 < square < math.inf:
+    if 1e-280 < square < math.inf or math.isnan(square):
         return math.sqrt(square)
     top = largest(values)
     return top * float(np.linalg.norm(values / top)) if 0 < top < math.inf else top
@@ -38,7 +36,7 @@ def clip(values: Array, lower: Array | float, upper: Array | float) -> Array:
 
 def finite(values: Array) -> bool:
     """Whether no entry is infinite or NaN."""
-    return math.isfinite(largest(values))
+    return bool(np.count_nonzero(np.isfinite(values)) == values.size)
 
 
 @lru_cache(maxsize=8)

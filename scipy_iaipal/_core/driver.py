@@ -6,8 +6,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .arrays import TINY, Array, largest
-from .certificate import ROUNDING, Iterate, Judge, Tolerances
+from .certificate import ROUNDING, Iterate, Tolerances
 from .failures import farkas_vector, locally_infeasible, unbounded
+from .judge import Judge
 from .problem import Problem
 from .status import Status, Stop
 from .work import Work
@@ -17,6 +18,7 @@ Iterates = Generator[Iterate, None, None]
 Method = Callable[[Problem, Judge, Iterate], Iterates]
 
 START_STEP = 1e-4  # prox step that takes x0 into the domain of h and barely moves it otherwise
+BUDGETS = Status.MAXITER, Status.MAXFEV, Status.MAXTIME
 UNEXPLAINED = Status.UNBOUNDED, Status.STALLED, Status.NOT_FINITE, Status.LOCALLY_INFEASIBLE
 FEASIBILITY_ITERATIONS = 100
 
@@ -51,6 +53,8 @@ def drive(
         run.iterate(method, check)
     except Stop as stop:
         run.outcome.status, run.outcome.detail = stop.status, stop.detail
+    if run.outcome.status in BUDGETS and run.outcome.best and run.outcome.best.balanced:
+        run.outcome.status = Status.SUCCESS  # the budget cut short only the polishing
     return run.outcome
 
 
@@ -102,20 +106,25 @@ class _Run:
         if check is not None:
             check(last.point.x)
         if work.nit >= work.maxiter:
-            raise Stop(Status.SUCCESS if last.passes else Status.MAXITER)
+            raise Stop(Status.MAXITER)
         iterates = method(self.problem, self.judge, last)
         try:
             for current in iterates:
-                work.nit += 1
+                # A method may begin by giving the start better multipliers; that is no iteration.
+                again = last is self.start and current.point is last.point
+                work.nit += not again
+                if again:
+                    outcome.history.pop()
                 if current.settled or self._better(current):
                     outcome.best = current
                 self._record(current)
-                if self.observe is not None:
+                if self.observe is not None and not again:
                     self.observe(current)
                 self._check_unbounded(current, stalled=False)
                 if current.settled:
                     raise Stop(Status.SUCCESS)
-                if current.infeasibility > 1 and current.violation > last.violation / 2:
+                stuck = current.violation > last.violation / 2 and not again
+                if current.infeasibility > 1 and stuck:
                     self._check_infeasible(current)
                 last = current
                 if work.nit >= work.maxiter:
@@ -168,7 +177,7 @@ class _Run:
         return new_error <= old_error
 
     def _blemishes(self, it: Iterate) -> tuple[bool, bool, float]:
-        return not it.balanced, bool(it.excess[~self.judge.equality].any()), it.optimality
+        return not it.balanced, self.judge.violates_inequality(it), it.optimality
 
     def _check_infeasible(self, current: Iterate) -> None:
         self.outcome.farkas = farkas_vector(self.problem, current, self.judge.tolerances.relative)

@@ -9,9 +9,11 @@ from .problem import Problem
 LEAK = 1e-9  # relative change in A under which a Farkas vector must be exact
 NEGLIGIBLE = (1e-3, 1e-6, 1e-9)  # weights this far below the largest are tried as zero, in turn
 FAR = 1e9  # a prox from this many sizes away finds the support point of a bounded domain
+DRIFT = 1e-8  # one that moves by more than this share of that distance finds none
 LOCAL = 1e-3  # fraction of the violation that a first-order step may promise to remove
 RUNAWAY = 1e8  # growth of x past its natural size at which unboundedness is suspected
 ON_COURSE = 1e-7  # violation, relative to the size of x, of a point that follows a feasible ray
+VALLEY = 1e3  # further growth of x, and of the gradient, that needs no probe
 FURTHER = (1e1, 1e3, 1e5)  # multiples of the way so far at which the objective must still fall
 
 
@@ -52,7 +54,7 @@ def _least_on_domain(problem: Problem, a: Array, x: Array) -> float:
     support = h.prox(x - reach / norm(a) * a, TINY)
     further = h.prox(x - 2 * reach / norm(a) * a, TINY)
     gained = float(a @ (support - further))
-    if norm(further - support) > norm(further - x) / 4:
+    if norm(further - support) > DRIFT * reach:
         return -np.inf
     return float(a @ further) - 2 * abs(gained) - ROUNDING * reach * norm(a)
 
@@ -77,9 +79,13 @@ def unbounded(problem: Problem, start: Iterate, iterate: Iterate, stalled: bool)
     if size < RUNAWAY or iterate.fun >= start.fun or size < RUNAWAY * _natural_size(problem):
         return False
     lengths = iterate.point.J.abs_dot(np.ones(len(x)))
-    if (abs(iterate.excess) > ON_COURSE * size * lengths).any():
+    if (abs(iterate.excess) > ON_COURSE * size * lengths)[lengths > 0].any():
         return False
-    if stalled and not iterate.passes:
+    # Along a valley, x drifts off the ray and its gradient grows, so no probe would stay on it.
+    valley = largest(iterate.point.g) > VALLEY * largest(start.point.g)
+    if not iterate.passes and (
+        stalled or (valley and size > VALLEY * RUNAWAY * _natural_size(problem))
+    ):
         return True
     way = x - start.point.x
     way[abs(way) < ON_COURSE * size] = 0.0

@@ -3,7 +3,8 @@
 import numpy as np
 
 from .arrays import TINY, largest
-from .certificate import Iterate, Judge
+from .certificate import Iterate
+from .judge import Judge
 
 IDLE = 12  # iterations without progress that make a stall
 IDLE_PASSING = 3  # the same, at a point that already passes
@@ -38,7 +39,10 @@ class Watch:
             size = self.judge.measure(iterate.point)[0]
             moved = abs(iterate.point.x - last.point.x) / (size + 1e-9 * largest(size) + TINY)
             progress = not last.passes or (largest(moved) > MOVE and iterate.fun < last.fun)
-        elif iterate.infeasibility > 1 and abs(iterate.violation - last.violation) <= REAL * last.violation:
+        elif (
+            iterate.infeasibility > 1
+            and abs(iterate.violation - last.violation) <= REAL * last.violation
+        ):
             progress = False
         else:
             self._crawl += 1

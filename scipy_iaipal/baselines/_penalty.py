@@ -45,7 +45,9 @@ def rqp_iterates(form: EqualityForm, c: float) -> Iterates:
         lam = min(2 * lam, LONGEST * safe) if growing else lam
 
 
-def _checked_acg(psi: ProxSubproblem, z: Array, estimate: float, trusted: bool) -> acg.AcgIterate | None:
+def _checked_acg(
+    psi: ProxSubproblem, z: Array, estimate: float, trusted: bool
+) -> acg.AcgIterate | None:
     """Adaptive ACG; None if the subproblem shows itself not convex, or the step too poor."""
     for inner in acg.acg(psi, z, estimate):
         if not trusted:

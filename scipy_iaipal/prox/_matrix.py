@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._checks import integer, number
-from .._core.arrays import Array, largest
+from .._core.arrays import Array
 from .._core.polyhedron import project_on_simplex
 from ._term import SLACK, Term
 
@@ -20,7 +20,7 @@ class Spectraplex(Term):
 
     def _contains(self, x: Array) -> bool:
         Z = x.reshape(self.n, self.n)
-        if not max(largest(Z - Z.T), abs(np.trace(Z) - 1)) <= SLACK:
+        if not max(abs(Z - Z.T).max(), abs(np.trace(Z) - 1)) <= SLACK:
             return False
         return bool(np.linalg.eigvalsh(Z)[0] >= -SLACK)
 

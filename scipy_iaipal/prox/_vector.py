@@ -23,7 +23,9 @@ class _Boxed(Term):
     """A term whose domain is a box."""
 
     def __init__(self, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> None:
-        self.lower, self.upper = limits(lower, upper, "`lower` and `upper`", max(np.size(lower), np.size(upper)))
+        self.lower, self.upper = limits(
+            lower, upper, "`lower` and `upper`", max(np.size(lower), np.size(upper))
+        )
 
     def _check_size(self, n: int) -> None:
         check_length(self.lower, "the box", n)

@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from ..arrays import EPS, TINY, Array, clip, irregular, norm
-from ..certificate import Iterate, Judge
+from ..certificate import Iterate
 from ..driver import Iterates
+from ..judge import Judge
 from ..problem import Point, Problem
 from ..status import Status, Stop
 from ..watch import Watch
@@ -17,7 +18,7 @@ INNER_STEPS = 100  # between certificates
 LEAST_STEPS = 5  # before a multiplier update, so that x has answered the last one
 # A subproblem is done when its residual is this share of what the multiplier update would add.
 INEXACT = 0.35
-FIRST_PENALTY = .8  # times the curvature of f
+FIRST_PENALTY = 0.8  # times the curvature of f
 GROWTH = 4.0  # of the penalty, unless WINDOW updates cut the violation by the factor FALL
 WINDOW = 3
 FALL = 0.5
@@ -69,7 +70,7 @@ def proximal_gradient(problem: Problem, judge: Judge, start: Iterate) -> Iterate
 
 def _target(judge: Judge, last: Iterate) -> float:
     """A residual that is small enough whatever the multipliers do."""
-    target = 0.8 * judge.stationarity_target(last)
+    target = 0.8 * judge.stationarity.target(last)
     if last.infeasibility <= 1:
         return min(target, last.optimality / 2)
     return target if last.infeasibility <= NEARLY else 0.0

@@ -80,7 +80,16 @@ class Panoc:
         linear = value - float(gradient @ r)
         terms = abs(value) + abs(h_value) + float((abs(gradient) + abs(point.g)) @ abs(point.x))
         envelope = linear + float(r @ r) / (2 * gamma) + h_value
-        return State(point, gradient, gamma, image, r, linear, envelope, NOISE * psi.problem.accuracy.eps * terms)
+        return State(
+            point,
+            gradient,
+            gamma,
+            image,
+            r,
+            linear,
+            envelope,
+            NOISE * psi.problem.accuracy.eps * terms,
+        )
 
     def _bounded(self, psi: Lagrangian, state: State) -> bool:
         """Whether psi at the image is below its quadratic bound. If not, shorten gamma."""
@@ -101,7 +110,9 @@ class Panoc:
         wanted = self._reference - DECREASE * float(state.r @ state.r) / state.gamma + state.noise
         if self.pairs:
             newton = self._inverse(state.r / -state.gamma)
-            newton *= min(1.0, REACH * max(norm(state.point.x), norm(state.r)) / (norm(newton) + TINY))
+            newton *= min(
+                1.0, REACH * max(norm(state.point.x), norm(state.r)) / (norm(newton) + TINY)
+            )
         for blend in BLENDS if self.pairs else ():
             trial = clip(state.image + blend * (newton + state.r), problem.h.lower, problem.h.upper)
             point = problem.point(trial)

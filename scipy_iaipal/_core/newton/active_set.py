@@ -7,34 +7,16 @@ gaining, a dual active-set method takes over; it is monotone, so it cannot cycle
 import numpy as np
 
 from ..arrays import Array, largest
+from .faces import face_solver
 from .subproblem import Step, Subproblem
 
 TOLERANCE = 1e-12  # violations and wrong signs of this relative size are rounding
 PATIENCE = 2  # block pivots that may fail to lower the number of wrong guesses
 
 
-def solve_on_face(sub: Subproblem, side: Array, q: Array, solves: int) -> tuple[Array, Array]:
-    """Minimise with the guessed limits held, as a correction to the multipliers q.
-
-    Returns the values (d, J d) and the multipliers of the variables and rows, stacked alike.
-    """
-    n, J, model = len(sub.g), sub.J, sub.model
-    held = side != 0
-    free, rows = (~held[:n]).nonzero()[0], held[n:].nonzero()[0]
-    target = np.where(side > 0, sub.high, sub.low)
-    d, q = np.where(held[:n], target[:n], 0.0), q * held[n:]
-    goal, soft = target[n:][rows], 1 / sub.c[rows]
-    solve = model.factor(J, free, rows, soft)
-    Jd, slope = J.dot(d), sub.g + model.dot(d) + J.tdot(q)
-    for _ in range(solves):
-        more_d, more_q = solve(-slope[free], goal + soft * q[rows] - Jd[rows])
-        d[free] += more_d
-        q[rows] += more_q
-        Jd, slope = J.dot(d), sub.g + model.dot(d) + J.tdot(q)
-    return np.concatenate((d, Jd)), np.concatenate((-slope, q))
-
-
-def active_set(sub: Subproblem, side: Array, q: Array, limit: int, refine: bool = False) -> Step | None:
+def active_set(
+    sub: Subproblem, side: Array, q: Array, limit: int, refine: bool = False
+) -> Step | None:
     """The solution, or None if `limit` linear systems do not find it."""
     n = len(sub.g)
     movable = sub.low < sub.high
@@ -42,13 +24,14 @@ def active_set(sub: Subproblem, side: Array, q: Array, limit: int, refine: bool 
     dual_slack = TOLERANCE * largest(sub.g)
     fewest, patience, best_side = len(side) + 1, PATIENCE, side
     dual: Array | None = None  # multipliers of the right signs, once pivoting is monotone
+    on_face = face_solver(sub, q, refine)
     for _ in range(limit):
         sub.work.count_inner()
-        value, force = solve_on_face(sub, side, q, 1 + refine)
+        value, force = on_face(side)
         wrong = (side * force < -dual_slack) & movable
         excess = np.maximum(value - sub.high, sub.low - value)
         outside = (excess > TOLERANCE * largest(value[:n])) & (side == 0)
-        wrongs, outsides = np.count_nonzero(wrong), np.count_nonzero(outside)
+        wrongs, outsides = int(np.count_nonzero(wrong)), int(np.count_nonzero(outside))
         if not wrongs + outsides:
             return Step(sub.box(value[:n]), force[n:], side)
         if dual is None:
@@ -64,7 +47,7 @@ def active_set(sub: Subproblem, side: Array, q: Array, limit: int, refine: bool 
         else:
             dual = force
         if outsides:
-            _add_worst(side, outside, excess, value > sub.high, n - np.count_nonzero(side))
+            _add_worst(side, outside, excess, value > sub.high, n - int(np.count_nonzero(side)))
     return None
 
 

@@ -2,20 +2,15 @@
 
 import numpy as np
 
-from ..arrays import EPS, Array
+from ..arrays import Array
 from ..problem import Point, Problem
 from .dense_models import DenseHessian, DenseModel
-from .pair import Pair
 from .frame import Frame
 from .limited_model import LimitedModel
+from .pair import Pair
 from .product_model import ProductModel
-from .subproblem import Step
-from .dense_system import Singular
 
 DENSE_VARIABLES = 250  # up to here a full matrix costs less than the gradients that it saves
-# The model's least curvature, as a fraction of the one at which the gradient would move x by its
-# own size. It bounds the steps of linear and concave objectives, and so their rounding.
-FLOOR = 1e-6
 
 
 class Curvature:
@@ -59,7 +54,7 @@ class Curvature:
         elif isinstance(self.model, ProductModel):
             self.model.load(parts, frame.scale)
 
-    def learn(self, old: Point, new: Point, p: Array, t: float, pull: float) -> None:
+    def learn(self, old: Point, new: Point, p: Array, t: float, floor: float) -> None:
         """Update with the move from `old` to `new`, which was the fraction t of a step."""
         frame, y = self.frame, new.g - old.g
         if self.problem.curved is not None:
@@ -67,5 +62,4 @@ class Curvature:
         if new.noise:
             y = np.where(abs(y) <= old.noise + new.noise, 0.0, y)
         s, y = (new.x - old.x) / frame.scale, y * frame.scale
-        floor = FLOOR * pull + 1e-200
         self.model.update(Pair(s, y, t, floor, cautious=self.problem.curved is not None))

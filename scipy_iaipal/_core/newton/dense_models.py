@@ -8,8 +8,8 @@ from scipy.linalg.lapack import dpotrf
 
 from ..arrays import Array, clip, finite, norm
 from ..matrix import Matrix
-from .pair import SOFTEN, SOFTEN_FAST, Pair
 from .dense_system import Solve, factor_dense
+from .pair import SOFTEN, SOFTEN_FAST, Pair
 
 SHRINK = 0.3  # least factor on all of B when a step finds less curvature than B predicted
 YOUTH = 6  # times that this is done freely
@@ -40,7 +40,7 @@ class DenseModel:
 
     def typical(self) -> float:
         """The mean eigenvalue."""
-        return float(self.B.trace()) / len(self.B)
+        return float(sum(self.B.diagonal().tolist())) / len(self.B)
 
     def factor(
         self, J: Matrix, free: Array, rows: Array, soft: Array, extra: Array | None = None

@@ -39,7 +39,11 @@ def project(
         residual = Jd - goal - q / sub.c
         row_side = np.where(equality, 1, np.sign(np.where(q != 0, q, residual))).astype(int)
         inside, error = (t > low) & (t < high), largest(residual)
-        if residual @ (sub.c * residual) <= GAP * (d @ (theta * d)) or error <= ACCURACY * largest(d) or (exact and error > previous / 10):
+        if (
+            residual @ (sub.c * residual) <= GAP * (d @ (theta * d))
+            or error <= ACCURACY * largest(d)
+            or (exact and error > previous / 10)
+        ):
             side = np.where(inside, 0, np.where(t >= high, 1, -1))
             return Step(d, q, np.concatenate((side, row_side))), t
         sub.work.count_inner()
@@ -50,7 +54,9 @@ def project(
         dq, longest = _keep_signs(q, dq, residual, np.where(equality, 0, row_side))
         a = J.tdot(dq)
         dt = -a / theta
-        length, kinks = _line_search(t, dt, a, low, high, dq @ residual, dq @ (dq / sub.c), longest)
+        length, kinks = _line_search(
+            t, dt, a, low, high, float(dq @ residual), float(dq @ (dq / sub.c)), longest
+        )
         moved = q + length * dq
         t, q = t + length * dt, np.where(abs(moved) <= 4 * EPS * abs(q), 0.0, moved)
         exact = not (kinks or damping) and longest == 1 and _same_rows(sub, d, q, t, row_side)

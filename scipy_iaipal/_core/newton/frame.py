@@ -28,7 +28,9 @@ class Frame:
             members = np.concatenate([group for group, _ in h.sums])
             where = np.repeat(np.arange(len(sizes)), sizes), members
             sums = sp.csr_array((np.ones(len(members)), where), shape=(len(sizes), len(scale)))
-            self.sums = Matrix(sums.toarray() if point.J.dense and len(sizes) <= 1 + self.m else sums)
+            self.sums = Matrix(
+                sums.toarray() if point.J.dense and len(sizes) <= 1 + self.m else sums
+            )
         self._source: Matrix | None = None
         self.norms: Array = np.zeros(self.m + len(h.sums))
         self.move_to(point)

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..arrays import TINY, Array, clip, finite, largest
 from .active_set import active_set
-from .subproblem import Step, Subproblem
 from .dense_system import Singular
+from .subproblem import Step, Subproblem
 
 MAX_STEPS = 100
 TO_BOUNDARY = 0.995  # fraction of the way to the boundary that a step goes
@@ -21,7 +21,7 @@ PIVOTS = 4  # linear systems allowed for each try
 def interior_point(sub: Subproblem, size: float, large: bool) -> Step:
     """Solve the subproblem. `size` is a typical length of x."""
     path = _Path(sub, size)
-    first, guess, tried = path.mu(), path.side, None
+    first, guess, tried = path.mu(), path.side, np.zeros(0)
     for _ in range(MAX_STEPS if len(path.gap) else 0):
         sub.work.count_inner()
         try:

@@ -10,9 +10,9 @@ from scipy.linalg.lapack import dgesv, dgetrf, dgetrs
 from ..arrays import EPS, Array, norm
 from ..matrix import Matrix
 from ..work import Work
+from .dense_system import Singular, Solve
 from .diagonal_model import DiagonalModel
 from .pair import SOFTEN, Pair
-from .dense_system import Singular, Solve
 from .systems import Face
 
 PAIRS = 12

@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from ..arrays import Array, clip, finite, irregular, largest, norm
-from ..certificate import Iterate, Judge
+from ..certificate import Iterate
 from ..driver import Iterates
+from ..judge import Judge
 from ..problem import Point, Problem, WarmStart
 from ..status import Status, Stop
 from ..watch import Watch
@@ -25,8 +26,11 @@ SUSPECT = 1e-3  # a step cut this short casts doubt on forward differences
 LAG = 1e-3  # a violation of this share of the step is holding the run up
 GROSS = 0.1  # and so is one of this share of its row's terms
 FORGET = 1e-8  # multipliers that move the rows by less than this share of the step are dropped
-STALE = 5.0
+STALE = 5.0  # so are those of a step that pulled this many times harder than f can
 NUDGE = 0.1  # relative length of the step off a stationary point of the violation
+# The model's least curvature, as a share of the one at which the gradient would move x by its own
+# size. It bounds the steps of linear and concave objectives, and so their rounding.
+FLOOR = 1e-6
 SIZE_MEMORY = 0.1  # the size of x falls by at most this factor in a step
 
 
@@ -46,7 +50,9 @@ def newton(problem: Problem, judge: Judge, start: Iterate) -> Iterates:
             stalled = watch.stalled(iterate, move.gain) or move.point is None
             run.advance(move, step, iterate)
         blocked = move.blocked if move.cut else blocked
-        if run.point.rough and (stalled or (move.cut and move.length < SUSPECT) or not problem.accuracy.rough):
+        if run.point.rough and (
+            stalled or (move.cut and move.length < SUSPECT) or not problem.accuracy.rough
+        ):
             run.sharpen()
             watch.forgive()
         elif stalled:
@@ -69,7 +75,8 @@ class _Run:
         self.first_pull = self.pull or 1.0
         self.penalty = Penalty(self.curvature.small, self.frame.curved)
         self.p: Array = np.zeros(self.frame.J.m)
-        self.c, self.inward, self.restarts = 0.0, INWARD, 0
+        self.c = self.stiffness = 0.0  # of the last subproblem
+        self.inward, self.restarts = INWARD, 0
         self.full_step = False  # whether the last step was taken whole
         self.elastic = False  # whether the last subproblem's rows were inconsistent
         if problem.warm is not None:
@@ -83,7 +90,14 @@ class _Run:
         excess = point.rows - clip(point.rows, problem.lower, problem.upper)
         self._measure(norm(excess[:linear] / frame.norms[:linear]) / math.sqrt(n))
         self.curvature = Curvature(problem, frame, self.pull or 1.0, use_hessian)
-        self.stepper = Stepper(Step(np.zeros(n), np.zeros(m), np.zeros(n + m, int)))
+        # Guess that limits which are met, and pressed on by the gradient, stay so.
+        side, x, g = np.zeros(n + m, int), point.x, point.g
+        side[:n] = ((x >= self.h.upper) & (g <= 0)) * 1 - ((x <= self.h.lower) & (g >= 0))
+        if frame.m <= n:
+            side[n : n + frame.m] = (point.rows >= problem.upper) * 1 - (
+                point.rows <= problem.lower
+            )
+        self.stepper = Stepper(Step(np.zeros(n), np.zeros(m), side))
 
     def _resume(self, warm: WarmStart) -> None:
         x, guess = self.point.x, self.stepper.last
@@ -100,8 +114,8 @@ class _Run:
         """Set `size`, of x, and `pull`, the curvature at which the gradient would move x so far."""
         point, scale, weights = self.point, self.frame.scale, self.h.weights
         self.size = max(largest(point.x / scale), least) or 1.0
-        slopes = point.g if weights is None else abs(point.g) + weights
-        self.pull = largest(scale * slopes) / self.size
+        self._slopes = scale * (point.g if weights is None else abs(point.g) + weights)
+        self.pull = largest(self._slopes) / self.size
 
     def _stiffness(self) -> float:
         return max(self.curvature.model.typical(), self.pull)
@@ -111,7 +125,8 @@ class _Run:
         frame, penalty = self.frame, self.penalty
         frame.move_to(self.point)
         self.curvature.load(self.point, self.p, self.stepper.last.side)
-        self.stepper.size, self.c = self.size, min(penalty.ratio * self._stiffness(), MAX_PENALTY)
+        self.stepper.size, self.stiffness = self.size, self._stiffness()
+        self.c = min(penalty.ratio * self.stiffness, MAX_PENALTY)
         p = self.p * frame.norms
         sub, step = self._solve(p, np.zeros(len(p)) + self.c)
         if self.problem.curved is None:
@@ -158,16 +173,25 @@ class _Run:
         q = step.q / frame.norms
         p = q if move.length == 1 else self.p + move.length * (q - self.p)
         p[frame.m :] = q[frame.m :]  # the sums are always met in full
-        self.point, self.p, before = new, p, self._stiffness()
+        self.point, self.p = new, p
         if new is not old:
             self._measure(SIZE_MEMORY * self.size)
-            self.curvature.learn(old, new, p, move.length if move.cut else 1.0, self.pull)
-        # Dependent rows would keep for ever the huge multipliers of an early, long step.
-        stale = iterate.infeasibility > 1 and before * largest(step.d) > STALE * self._stiffness() * self.size
-        if stale:  # they came from a model far stiffer than f, on the way to the rows
-            self.stepper.last.q[: self.problem.A.m] = 0.0
-        if stale or largest(step.q) < FORGET * self.c * largest(step.d):
-            p[: self.problem.A.m] = 0.0
+            self.curvature.learn(old, new, p, move.length if move.cut else 1.0, self._floor(step))
+        self._forget(step, iterate)
+
+    def _floor(self, step: Step) -> float:
+        """The least curvature for the model. Variables that are held have little say in it."""
+        slopes = self._slopes * (step.side[: len(step.d)] == 0)
+        return FLOOR * max(largest(slopes) / self.size, FLOOR * self.pull, 1e-200)
+
+    def _forget(self, step: Step, iterate: Iterate) -> None:
+        """Drop the multipliers of an early, long step, which dependent rows would keep for ever."""
+        linear, length = self.problem.A.m, largest(step.d)
+        restoring = not self.curvature.small and iterate.infeasibility > 1
+        if restoring and self.stiffness * length > STALE * self._stiffness() * self.size:
+            self.p[:linear] = self.stepper.last.q[:linear] = 0.0
+        elif largest(step.q) < FORGET * self.c * length:
+            self.p[:linear] = 0.0
 
     def _lags(self, iterate: Iterate, step: Step) -> bool:
         """Whether feasibility is behind the rest of the run."""

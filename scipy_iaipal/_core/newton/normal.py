@@ -1,4 +1,4 @@
-"""Inverts the normal matrix  J_RF theta^-1 J_RF' + soft,  choosing a method by its size and fill."""
+"""Inverts the normal matrix  J_RF theta^-1 J_RF' + soft,  by the method that suits its fill."""
 
 from collections.abc import Callable
 from functools import cache

@@ -26,5 +26,5 @@ class Pair:
     def softening(self, factor: float) -> float:
         """The factor to apply to an unconfirmed curvature. A step that was cut stiffens it."""
         if self.t < 1:
-            return 1 / self.t
+            return min(1 / self.t, 1 / SOFTEN_FAST)
         return max(factor, SOFTEN_CAUTIOUSLY) if self.cautious else factor

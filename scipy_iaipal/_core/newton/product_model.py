@@ -7,9 +7,9 @@ import numpy as np
 from ..arrays import TINY, Array
 from ..matrix import Matrix
 from ..work import Work
+from .dense_system import Solve
 from .diagonal_model import DiagonalModel
 from .pair import SOFTEN, SOFTEN_FAST, Pair
-from .dense_system import Solve
 from .systems import Face
 
 CG_STEPS = 500
@@ -53,7 +53,9 @@ class ProductModel(DiagonalModel):
         ratio = abs(pair.sy) / (float(pair.s @ (self.theta * pair.s)) + TINY)
         self.theta = np.maximum(self.theta * max(ratio, pair.softening(SOFTEN)), pair.floor)
         if self._overshoots:
-            self.damping = min(max(self.damping / SOFTEN, SOFTEN_FAST * self.typical()), self.typical())
+            self.damping = min(
+                max(self.damping / SOFTEN, SOFTEN_FAST * self.typical()), self.typical()
+            )
         else:
             self.damping = max(pair.softening(SOFTEN) * self.damping, pair.floor)
         self._overshoots = 0

@@ -39,7 +39,13 @@ class Search:
     def __init__(
         self, problem: Problem, frame: Frame, sub: Subproblem, merit: Merit, point: Point
     ) -> None:
-        self.problem, self.frame, self.sub, self.merit, self.point = problem, frame, sub, merit, point
+        self.problem, self.frame, self.sub, self.merit, self.point = (
+            problem,
+            frame,
+            sub,
+            merit,
+            point,
+        )
         self.h_start, self.penalty_start = frame.h.value(point.x), merit(0.0)
         self.terms = abs(point.f) + float(abs(point.g).dot(abs(point.x)))
         self.terms += self.h_start + self.penalty_start
@@ -74,7 +80,11 @@ class Search:
                     return Move(new, t, max(-rise - noise, 0.0), count > 0, blocked)
             blocked |= undefined
             # The minimiser of the parabola through the values, kept in a safe range.
-            share = -slope * t / (2 * (rise - t * slope)) if rise > t * slope and not undefined else 0.25
+            share = (
+                -slope * t / (2 * (rise - t * slope))
+                if rise > t * slope and not undefined
+                else 0.25
+            )
             t *= min(max(share, 0.1 if count < 3 else 0.01), 0.5)
             trial = frame.destination(x, t * d)
         return Move(None, cut=True, blocked=blocked)

@@ -6,8 +6,8 @@ import numpy as np
 
 from ..arrays import Array
 from .active_set import active_set
-from .interior import interior_point
 from .diagonal_model import DiagonalModel
+from .interior import interior_point
 from .projected import projected_newton
 from .subproblem import Step, Subproblem
 

@@ -71,7 +71,9 @@ def iteration_bound(psi: Composite, sigma: float) -> int:
 def accurate(psi: Composite, it: AcgIterate, y0: Array, sigma: float) -> bool:
     """Step 3. Past the proved bound only rounding can keep it false, so that counts as well."""
     r = y0 - it.y + it.u
-    return bool(it.u @ it.u + 2 * it.eta <= sigma**2 * (r @ r)) or it.j >= iteration_bound(psi, sigma)
+    return bool(it.u @ it.u + 2 * it.eta <= sigma**2 * (r @ r)) or it.j >= iteration_bound(
+        psi, sigma
+    )
 
 
 def solve(psi: Composite, y0: Array, sigma: float, estimate: float | None = None) -> AcgIterate:

@@ -8,12 +8,15 @@ import math
 import numpy as np
 
 from ..arrays import EPS, Array, clip, finite, norm
-from ..certificate import Iterate, Judge
+from ..certificate import Iterate
+from ..judge import Judge
 from ..problem import Problem
 from ..status import Status, Stop
 
 ROUNDING = 1e-9  # relative excess over a stated curvature that is put down to rounding
-MAX_PENALTY = 1 / EPS  # relative to the first penalty; beyond it f is lost in the penalty's rounding
+MAX_PENALTY = (
+    1 / EPS
+)  # relative to the first penalty; beyond it f is lost in the penalty's rounding
 
 
 class EqualityForm:
@@ -30,7 +33,7 @@ class EqualityForm:
         self.norm_A = math.hypot(problem.A.norm_bound(), len(self.slack_rows) > 0)
         x0 = problem.x0 if problem.h.contains(problem.x0) else start.point.x
         self.z0 = np.concatenate((x0, clip(problem.A.dot(x0)[self.slack_rows], *self.slack_box)))
-        self.rho_hat = judge.stationarity_target(start)
+        self.rho_hat = judge.stationarity.target(start)
         self._last = start.point.x, start.point.g
 
     def first_penalty(self) -> float:
@@ -70,7 +73,9 @@ class EqualityForm:
         if not (length := norm(s)):
             return
         precision = max(ROUNDING, self.problem.accuracy.precision)
-        doubt = (precision * (norm(g) + self.L_f * (norm(x) + length)) + 10 * noise * self.n) / length
+        doubt = (
+            precision * (norm(g) + self.L_f * (norm(x) + length)) + 10 * noise * self.n
+        ) / length
         if (upper := norm(y) / length) > self.L_f + doubt:
             raise Stop(Status.WRONG_CURVATURE, f"L_f = {self.L_f:g}, but {upper:g} was seen.")
         if (lower := -float(s @ y) / length / length) > self.m_f + doubt:
@@ -89,7 +94,7 @@ class EqualityForm:
         subgradient = w[: self.n] - point.g - self.problem.A.tdot(p)
         iterate = self.judge.certify(point, p, c, subgradient, blur=EPS * norm(z) / step)
         iterate.ray = iterate.excess
-        self.rho_hat = self.judge.stationarity_target(iterate)
+        self.rho_hat = self.judge.stationarity.target(iterate)
         return iterate
 
     def exhausted(self, iterate: Iterate) -> bool:

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from ..certificate import Iterate, Judge
+from ..certificate import Iterate
 from ..driver import Iterates
+from ..judge import Judge
 from ..problem import Problem
 from ..status import Status, Stop
 from . import acg
@@ -82,7 +83,11 @@ def outer_iterations(form: EqualityForm, settings: Settings) -> Iterator[Outer]:
             yield outer
         if settings.fixed_penalty:
             raise Stop(Status.PENALTY_TOO_SMALL)
-        z, c, estimate = outer.inner.y if settings.warm else form.z0, settings.tau * c, outer.inner.M
+        z, c, estimate = (
+            outer.inner.y if settings.warm else form.z0,
+            settings.tau * c,
+            outer.inner.M,
+        )
 
 
 def paper_variant(settings: Settings, problem: Problem, judge: Judge, start: Iterate) -> Iterates:

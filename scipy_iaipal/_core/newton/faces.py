@@ -1,0 +1,70 @@
+"""Minimises a subproblem with a guessed set of limits held.
+
+A solver takes the guess, and returns the values (d, J d) and the multipliers of the variables and
+rows, stacked alike. It solves for a correction to the multipliers q, so that near a solution its
+rounding is relative to the step and not to the gradient.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from scipy.linalg.lapack import dgesv
+
+from ..arrays import Array
+from .dense_models import DenseModel
+from .dense_system import Singular
+from .subproblem import Subproblem
+
+FaceSolver = Callable[[Array], tuple[Array, Array]]
+
+TINY_ORDER = 130  # up to this many variables and rows, NumPy's overhead outweighs arithmetic
+
+
+def face_solver(sub: Subproblem, q: Array, refine: bool) -> FaceSolver:
+    """The solver that suits the subproblem's size."""
+    if isinstance(sub.model, DenseModel) and sub.J.dense and len(sub.low) <= TINY_ORDER:
+        return _from_whole_system(sub, sub.model, q)
+    return partial(_through_model, sub, q, 1 + refine)
+
+
+def _through_model(sub: Subproblem, q: Array, solves: int, side: Array) -> tuple[Array, Array]:
+    n, J, model = len(sub.g), sub.J, sub.model
+    held = side != 0
+    free, rows = (~held[:n]).nonzero()[0], held[n:].nonzero()[0]
+    target = np.where(side > 0, sub.high, sub.low)
+    d, q = np.where(held[:n], target[:n], 0.0), q * held[n:]
+    goal, soft = target[n:][rows], 1 / sub.c[rows]
+    solve = model.factor(J, free, rows, soft)
+    Jd, slope = J.dot(d), sub.g + model.dot(d) + J.tdot(q)
+    for _ in range(solves):
+        more_d, more_q = solve(-slope[free], goal + soft * q[rows] - Jd[rows])
+        d[free] += more_d
+        q[rows] += more_q
+        Jd, slope = J.dot(d), sub.g + model.dot(d) + J.tdot(q)
+    return np.concatenate((d, Jd)), np.concatenate((-slope, q))
+
+
+def _from_whole_system(sub: Subproblem, model: DenseModel, q: Array) -> FaceSolver:
+    """Build the system for all variables and rows once, and cut each face out of it."""
+    n, order, unit = len(sub.g), len(sub.low), model.typical()
+    K, start, variable = np.zeros((order, order)), np.zeros(order), np.zeros(order, bool)
+    K[:n, :n], K[n:, :n], K[:n, n:] = model.B / unit, sub.J.data, sub.J.data.T
+    K.ravel()[n * (order + 1) :: order + 1] = -unit / sub.c
+    start[n:], variable[:n], pull = q / unit, True, sub.g / -unit
+
+    def solve(side: Array) -> tuple[Array, Array]:
+        held, right = side != 0, np.where(side > 0, sub.high, sub.low)
+        start[:n], right[:n] = right[:n], pull
+        u = np.where(held, start, 0.0)  # (d, q / unit)
+        if len(unknown := (held ^ variable).nonzero()[0]):
+            part = K.take(unknown, axis=0)
+            *_, more, info = dgesv(part.take(unknown, axis=1).T, right[unknown] - part.dot(u), 1, 1)
+            if info:
+                raise Singular
+            u[unknown] += more
+        value = K.dot(u)
+        value[:n], u[:n] = u[:n], pull - value[:n]
+        return value, unit * u
+
+    return solve

@@ -15,7 +15,7 @@ from .._core.matrix import Matrix, stack
 from .._core.work import Work
 from .calls import UserFunction
 from .differences import Differences
-from .function_rows import FunctionRows
+from .function_rows import STILL_STRAIGHT, FunctionRows
 from .options import warn
 
 
@@ -124,6 +124,13 @@ def _function(given: Any, name: str, x0: Array, differences: Differences, work: 
     return Block(name, *limits(lb, ub, name, function.m), function=function)
 
 
+def _less(limits: Array, offset: Array | float) -> Array:
+    """Limits less a function's offset, and exactly zero where only its rounding is left."""
+    if isinstance(offset, float):
+        return limits
+    return np.where(abs(limits - offset) <= STILL_STRAIGHT * abs(offset), 0.0, limits - offset)
+
+
 class Rows:
     """All the rows in the core's order, and the way back to the user's."""
 
@@ -135,8 +142,8 @@ class Rows:
         self.functions = [block.function for block in curved if block.function is not None]
         self.has_hessian = all(function.hess is not None for function in self.functions)
         self.ordered = linear + curved
-        self.lower = np.concatenate([[], *(b.lower - b.offset for b in self.ordered)])
-        self.upper = np.concatenate([[], *(b.upper - b.offset for b in self.ordered)])
+        self.lower = np.concatenate([[], *(_less(b.lower, b.offset) for b in self.ordered)])
+        self.upper = np.concatenate([[], *(_less(b.upper, b.offset) for b in self.ordered)])
         self.places, start = {}, 0
         for block in self.ordered:
             self.places[block.name] = slice(start, start := start + len(block.lower))

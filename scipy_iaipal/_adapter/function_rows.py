@@ -16,7 +16,7 @@ from .objective import checked_hessian
 NEAR = 1e-3  # a first, short probe shows most curvature without straying from x0
 FAR = 0.5
 STRAIGHT = 1e-13  # departure from a line, relative to the terms, that is put down to rounding
-STILL_STRAIGHT = 1e-11  # the same, at a solution that may be far from x0
+STILL_STRAIGHT = 1e-12  # the same, at a solution that may be far from x0
 
 
 class FunctionRows:
@@ -88,22 +88,23 @@ class FunctionRows:
             allowed = (STRAIGHT if A is not None else 100 * STRAIGHT) * terms
             if not (finite(terms) and (abs(at_x0 + end - 2 * middle) <= allowed).all()):
                 return None
-        if A is None:
-            A = self._secants(self._inward(x0, FAR))
-        offset = at_x0 - A.dot(x0)
+        # The offset is read nearest the origin, where the least cancels.
+        anchor = self._inside(np.zeros(len(x0)))
+        A = A or self._secants(anchor)
+        offset = self.values(anchor) - A.dot(anchor)
         probe = self._inside(x0 + self._inward(x0, FAR) * irregular(len(x0))[::-1])
         return (A, offset) if A.is_finite() and self.agrees(A, offset, probe) else None
 
     def agrees(self, A: Matrix, offset: Array | float, x: Array) -> bool:
         """Whether A x + offset has the value and the slope of the user's function at x."""
-        size = abs(x) + abs(self.x0) + abs(self._inward(self.x0, FAR))
-        allowed = STILL_STRAIGHT * (A.abs_dot(size) + abs(offset)) + TINY
-        if self.jac is None:
-            points = [x, self._inside(x + self._inward(x, NEAR))]
-        else:
-            points, direction = [x], size * irregular(len(x))
-            if not (abs(self.jacobian(x).dot(direction) - A.dot(direction)) <= allowed).all():
-                return False
+        step = self._inward(x, NEAR)
+        allowed = STILL_STRAIGHT * (A.abs_dot(abs(x) + abs(step)) + abs(offset)) + TINY
+        points = [x] if self.jac is not None else [x, self._inside(x + step)]
+        if (
+            self.jac is not None
+            and not (abs(self.jacobian(x).dot(step) - A.dot(step)) <= allowed).all()
+        ):
+            return False
         return all((abs(self.values(y) - A.dot(y) - offset) <= allowed).all() for y in points)
 
     def _inside(self, x: Array) -> Array:
@@ -112,19 +113,16 @@ class FunctionRows:
     def _inward(self, x: Array, reach: float) -> Array:
         """A step that moves every variable towards the roomier side of its bounds."""
         above, below = self.differences.upper - x, x - self.differences.lower
-        length = (
-            reach
-            * irregular(len(x))
-            * np.minimum(np.maximum(abs(x), 1.0), np.maximum(above, below))
-        )
+        room = np.minimum(np.maximum(abs(x), 1.0), np.maximum(above, below))
+        length = reach * irregular(len(x)) * room
         return np.asarray(np.where(above >= below, length, -length))
 
-    def _secants(self, step: Array) -> Matrix:
+    def _secants(self, anchor: Array) -> Matrix:
         """The matrix from long steps, which lose far less to rounding than differences do."""
-        A = np.zeros((self.m, len(step)))
-        for j in np.flatnonzero(step):
-            self.work.check_time()
-            x = self.x0.copy()
-            x[j] += step[j]
-            A[:, j] = (self.values(x) - self.at_x0) / (x[j] - self.x0[j])
+        ends = self._inside(anchor + self._inward(anchor, FAR) * np.maximum(abs(self.x0), 1.0))
+        A, start = np.zeros((self.m, len(anchor))), self.values(anchor)
+        for j in np.flatnonzero(ends != anchor):
+            x = anchor.copy()
+            x[j] = ends[j]
+            A[:, j] = (self.values(x) - start) / (ends[j] - anchor[j])
         return Matrix(A)

@@ -37,8 +37,9 @@ def farkas_vector(problem: Problem, iterate: Iterate, tol: float) -> Array | Non
         y = np.where(influence >= negligible * largest(influence), usable, 0.0)
         y /= largest(y)
         a, terms = A.tdot(y), A.abs_tdot(abs(y))
-        a = np.where(abs(a) <= LEAK * terms, 0.0, a)
-        doubt = tol * float(abs(y) @ abs(limits)) + ROUNDING * float(terms @ abs(x))
+        leak = np.where(abs(a) <= LEAK * terms, a, 0.0)
+        a, rounding = a - leak, abs(leak) + 100 * ROUNDING * terms
+        doubt = tol * float(abs(y) @ abs(limits)) + float(rounding @ abs(x))
         needed = float(y @ limits) + doubt
         if a @ x > needed and _least_on_domain(problem, a, x) > needed:
             return np.concatenate([y, np.zeros(len(ray) - A.m)])

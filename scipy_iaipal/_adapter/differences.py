@@ -92,7 +92,8 @@ class Differences:
             )
             # A variable that is merely near zero has no small scale: its step was too short.
             drowned = change < RESOLVED * EPS**0.5 * self.eps**0.5 * largest(value)
-            columns = columns[drowned & (size[columns] < 1 / WIDEN)]
+            roomy = 4 * step * size[columns] < (self.upper - self.lower)[columns]
+            columns = columns[drowned & roomy & (size[columns] < 1 / WIDEN)]
             size[columns] = self._typical[columns] = np.maximum(
                 WIDEN * size[columns], np.sqrt(size[columns])
             )

@@ -2,13 +2,9 @@
 
 from functools import partial
 
-from .._core.certificate import Iterate
-from .._core.driver import Iterates, Method
-from .._core.gradient.method import proximal_gradient
-from .._core.judge import Judge
-from .._core.newton.method import newton
+from .._core.default import default
 from .._core.paper.iaipal import Settings, paper_variant
-from .._core.problem import Problem
+from .._core.stream import Method
 from .options import IAIPAL, Options, warn
 from .solver import Solver, required_curvature
 
@@ -57,17 +53,13 @@ array([0.5, 0.5])
 PAPER_ONLY = "sigma", "nu", "tau", "alpha", "penalty", "restart"
 
 
-def _default(problem: Problem, judge: Judge, start: Iterate) -> Iterates:
-    return (newton if problem.suits_newton else proximal_gradient)(problem, judge, start)
-
-
 def _choose(options: Options) -> Method:
     if options.variant == "auto":
         if options.fixed_penalty:
             raise ValueError("`fixed_penalty` needs one of the paper's variants; set `variant`")
         if unused := [name for name in PAPER_ONLY if name in options.given]:
             warn(f"Only the paper's variants use these options: {', '.join(unused)}")
-        return _default
+        return default
     if options.warm_start is not None:
         raise ValueError("`warm_start` needs the default `variant`: the paper's start from p = 0")
     settings = Settings(
@@ -85,4 +77,4 @@ def _choose(options: Options) -> Method:
     return partial(paper_variant, settings)
 
 
-iaipal = Solver("iaipal", "scipy_iaipal", DOC, IAIPAL, _choose, general=_default)
+iaipal = Solver("iaipal", "scipy_iaipal", DOC, IAIPAL, _choose)

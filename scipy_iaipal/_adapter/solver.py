@@ -9,9 +9,11 @@ from scipy.optimize import OptimizeResult
 from .._checks import finite_array
 from .._core.arrays import Array, clip, norm
 from .._core.certificate import Tolerances
-from .._core.driver import BUDGETS, Method, Outcome, blame_rows, drive
+from .._core.default import default
+from .._core.driver import BUDGETS, Outcome, drive
 from .._core.problem import Nonsmooth, Problem
 from .._core.status import Status
+from .._core.stream import Method
 from .._core.work import Work
 from .calls import Escaped, mapper
 from .constraints import Block, Rows, parse_constraints
@@ -30,7 +32,7 @@ class Solver:
     """A method for `scipy.optimize.minimize`.
 
     `table` holds its options and `choose` turns them into one of the core's methods. Only the
-    method `general` takes nonlinear constraints.
+    default takes nonlinear constraints.
     """
 
     def __init__(
@@ -40,11 +42,10 @@ class Solver:
         doc: str,
         table: Mapping[str, Check],
         choose: Callable[[Options], Method],
-        general: Method | None = None,
     ) -> None:
         self.__name__ = self.__qualname__ = name
         self.__module__, self.__doc__ = module, doc
-        self._table, self._choose, self._general = table, choose, general
+        self._table, self._choose = table, choose
 
     def __repr__(self) -> str:
         return f"{self.__module__}.{self.__name__}"
@@ -87,7 +88,7 @@ class Solver:
                 f = Objective(fun, jac, hess, hessp, args, differences, work)
                 blocks = parse_constraints(constraints, x, differences, work)
                 with np.errstate(all="ignore"):
-                    run = _Run(f, h, blocks, checked, method is self._general)
+                    run = _Run(f, h, blocks, checked, method is default)
                     problem, rows, outcome = run.solve(method, x, progress)
                     result = build(problem, rows, None if bounds is None else box, outcome)
         except Escaped as escaped:
@@ -128,8 +129,6 @@ class _Run:
         while True:
             problem, rows = self._problem(x0)
             outcome = drive(problem, method, tolerances, progress.observe, check)
-            if self.general:
-                blame_rows(problem, method, tolerances, outcome)
             history += outcome.history
             outcome.history = history
             if (best := outcome.best) is None or not (bent := self._bent(best.point.x)):

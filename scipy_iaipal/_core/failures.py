@@ -1,16 +1,20 @@
 """Evidence that a problem has no solution: infeasibility and unboundedness."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .arrays import TINY, Array, clip, largest, norm
 from .certificate import ROUNDING, Iterate
 from .problem import Problem
+from .work import Work
 
 LEAK = 1e-9  # relative change in A under which a Farkas vector must be exact
 NEGLIGIBLE = (1e-3, 1e-6, 1e-9)  # weights this far below the largest are tried as zero, in turn
 FAR = 1e9  # a prox from this many sizes away finds the support point of a bounded domain
 DRIFT = 1e-8  # one that moves by more than this share of that distance finds none
 LOCAL = 1e-3  # fraction of the violation that a first-order step may promise to remove
+FEASIBILITY_ITERATIONS = 100
 RUNAWAY = 1e8  # growth of x past its natural size at which unboundedness is suspected
 ON_COURSE = 1e-7  # violation, relative to the size of x, of a point that follows a feasible ray
 VALLEY = 1e3  # further growth of x, and of the gradient, that needs no probe
@@ -18,9 +22,9 @@ FURTHER = (1e1, 1e3, 1e5)  # multiples of the way so far at which the objective 
 
 
 def farkas_vector(problem: Problem, iterate: Iterate, tol: float) -> Array | None:
-    """Weights y on the rows with  min over dom h of y'Ax  >  max over the limits of y's.
+    """Weights y on the linear rows with  min over dom h of y'Ax  >  max over the limits of y's.
 
-    No point can then satisfy the rows. Nonlinear rows get zero weight.
+    No point can then satisfy the rows.
     """
     A, ray = problem.A, iterate.ray
     if ray is None or not A.m:
@@ -42,7 +46,7 @@ def farkas_vector(problem: Problem, iterate: Iterate, tol: float) -> Array | Non
         doubt = tol * float(abs(y) @ abs(limits)) + float(rounding @ abs(x))
         needed = float(y @ limits) + doubt
         if a @ x > needed and _least_on_domain(problem, a, x) > needed:
-            return np.concatenate([y, np.zeros(len(ray) - A.m)])
+            return y
     return None
 
 
@@ -58,6 +62,36 @@ def _least_on_domain(problem: Problem, a: Array, x: Array) -> float:
     if norm(further - support) > DRIFT * reach:
         return -np.inf
     return float(a @ further) - 2 * abs(gained) - ROUNDING * reach * norm(a)
+
+
+class _Zero:
+    """An objective that is zero everywhere."""
+
+    has_hessian = False
+
+    def value(self, x: Array) -> float:
+        return 0.0
+
+    def gradient(self, x: Array) -> tuple[Array, float]:
+        return np.zeros(len(x)), 0.0
+
+    def hessian(self, x: Array) -> None:
+        return None
+
+
+def rows_alone(problem: Problem) -> Problem:
+    """The linear rows with no f, which can hide their conflict by dragging x far away."""
+    m, work = problem.A.m, problem.work
+    return replace(
+        problem,
+        f=_Zero(),
+        curved=None,
+        lower=problem.lower[:m],
+        upper=problem.upper[:m],
+        work=Work(FEASIBILITY_ITERATIONS, maxtime=work.maxtime, njev=1, started=work.started),
+        warm=None,
+        rows_only=True,
+    )
 
 
 def locally_infeasible(problem: Problem, iterate: Iterate) -> bool:

@@ -118,6 +118,7 @@ class Problem:
     accuracy: Accuracy
     work: Work
     warm: WarmStart | None = None
+    rows_only: bool = False  # whether this is another problem with its objective taken out
 
     @property
     def suits_newton(self) -> bool:

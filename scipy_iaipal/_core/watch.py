@@ -20,7 +20,7 @@ class Watch:
 
     def __init__(self, judge: Judge) -> None:
         self.judge = judge
-        self.finished = False  # whether the last iterate needs no restart
+        self._passed: Iterate | None = None  # a point that passes, while the run stays by it
         self._last: Iterate | None = None
         self._at_restart: Iterate | None = None
         self._restarts = 0
@@ -32,27 +32,40 @@ class Watch:
 
     def stalled(self, iterate: Iterate, gain: float) -> bool:
         """Take note of an iterate and of the fall in the merit function on leaving it."""
-        last, self._last, self.finished = self._last, iterate, iterate.balanced
-        if last is None:
-            return False
-        if iterate.passes:
-            size = self.judge.measure(iterate.point)[0]
-            moved = abs(iterate.point.x - last.point.x) / (size + 1e-9 * largest(size) + TINY)
-            progress = not last.passes or (largest(moved) > MOVE and iterate.fun < last.fun)
-        elif (
-            iterate.infeasibility > 1
-            and abs(iterate.violation - last.violation) <= REAL * last.violation
-        ):
-            progress = False
+        last, self._last, passed = self._last, iterate, self._passed
+        if passed is not None and self._moved_on(passed, iterate):
+            passed = None
+        if passed is None and iterate.passes:
+            self._passed, progress = iterate, True
+        elif passed is not None:
+            self._passed, progress = iterate if iterate.balanced else passed, False
         else:
-            self._crawl += 1
-            progress = gain > GAIN * abs(iterate.fun) and self._crawl < CRAWL + len(iterate.point.x)
-            if iterate.infeasibility > 1 and iterate.violation < FALL * self._violation:
-                progress, self._crawl, self._violation = True, 0, iterate.violation
-            if iterate.optimality < FALL * self._optimality:
-                progress, self._crawl, self._optimality = True, 0, iterate.optimality
+            self._passed, progress = None, last is None or self._advanced(last, iterate, gain)
         self._idle = 0 if progress else self._idle + 1
-        return self._idle > (IDLE_PASSING if iterate.passes else IDLE)
+        return self._idle > (IDLE if self._passed is None else IDLE_PASSING)
+
+    @property
+    def finished(self) -> bool:
+        """Whether the run has a point that needs no restart."""
+        return self._passed is not None and self._passed.balanced
+
+    def _moved_on(self, passed: Iterate, iterate: Iterate) -> bool:
+        """Whether the run has left a point that passed for a lower one."""
+        size = self.judge.measure(iterate.point)[0]
+        moved = abs(iterate.point.x - passed.point.x) / (size + 1e-9 * largest(size) + TINY)
+        return largest(moved) > MOVE and iterate.fun < passed.fun
+
+    def _advanced(self, last: Iterate, iterate: Iterate, gain: float) -> bool:
+        infeasible = iterate.infeasibility > 1
+        if infeasible and abs(iterate.violation - last.violation) <= REAL * last.violation:
+            return False
+        self._crawl += 1
+        if infeasible and iterate.violation < FALL * self._violation:
+            self._crawl, self._violation = 0, iterate.violation
+        if iterate.optimality < FALL * self._optimality:
+            self._crawl, self._optimality = 0, iterate.optimality
+        patient = self._crawl < CRAWL + len(iterate.point.x)
+        return not self._crawl or (patient and gain > GAIN * abs(iterate.fun))
 
     def restart(self) -> int:
         """Count a restart; the count begins again if the last one led somewhere better."""
@@ -67,5 +80,6 @@ class Watch:
             else:
                 self._at_restart = old
         self._restarts += 1
+        self._passed = self._passed if self.finished else None
         self.forgive()
         return self._restarts

@@ -10,10 +10,10 @@ from functools import partial
 from .._adapter.options import COMMON, Options
 from .._adapter.solver import Solver, required_curvature
 from .._core.certificate import Iterate
-from .._core.driver import Iterates, Method
 from .._core.judge import Judge
 from .._core.paper.equality_form import EqualityForm
 from .._core.problem import Problem
+from .._core.stream import Iterates, Method
 from ._ialm import ialm_iterates
 from ._penalty import qp_iterates, rqp_iterates
 from ._smoothed import smoothed_iterates

@@ -10,10 +10,10 @@ import numpy as np
 
 from .._core.arrays import Array, norm
 from .._core.certificate import Iterate
-from .._core.driver import Iterates
 from .._core.paper import acg
 from .._core.paper.equality_form import EqualityForm
 from .._core.paper.subproblem import ProxSubproblem
+from .._core.stream import Iterates
 
 SIGMA = 0.3**0.5  # relative error of a subproblem
 DESCENT = 0.25  # an R-AIPP step must lower lam times the objective by this share of |r|^2
@@ -50,10 +50,9 @@ def _checked_acg(
 ) -> acg.AcgIterate | None:
     """Adaptive ACG; None if the subproblem shows itself not convex, or the step too poor."""
     for inner in acg.acg(psi, z, estimate):
-        if not trusted:
-            gap, rounding = psi.gap(inner.x_tilde, inner.y)
-            if gap + rounding < psi.mu / 2 * norm(inner.y - inner.x_tilde) ** 2:
-                return None
+        least = psi.mu / 2 * norm(inner.y - inner.x_tilde) ** 2
+        if not trusted and psi.gap(inner.x_tilde, inner.y) < least:
+            return None
         if acg.accurate(psi, inner, z, SIGMA):
             break
     before, after = (psi.form.lagrangian(y, psi.p, psi.c) for y in (z, inner.y))

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._core.driver import Iterates
 from .._core.paper.equality_form import EqualityForm
+from .._core.stream import Iterates
 
 BETA = 0.5  # how fast the proximal centre follows x
 STEPS_PER_CERTIFICATE = 50  # a step needs no value of f, but a certificate does

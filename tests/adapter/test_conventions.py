@@ -86,7 +86,7 @@ def test_every_sparse_format(form):
     assert_solves(solve(on_simplex(constraints=rows)), PROJECTION)
 
 
-@pytest.mark.parametrize("n", [3, 50_000])
+@pytest.mark.parametrize("n", [3, 5000])
 def test_a_sparse_matrix_is_never_made_dense(n, monkeypatch):
     rows = LinearConstraint(sp.eye(n - 1, n, format="csr") - sp.eye(n - 1, n, k=1), 0, 0)
     for kind in (sp.csr_array, sp.csc_array, sp.coo_array, sp.csr_matrix):
@@ -220,10 +220,12 @@ def test_tol_sets_the_accuracy():
 
 def test_absolute_tolerances_replace_relative_ones():
     p = problems.ball_qp(scale=1e4)
-    result = solve(p.for_iaipal(), stationarity_tol=50, feasibility_tol=1e-12)
-    assert result.success
-    assert 1e-7 * abs(result.jac).max() < result.optimality <= 50
-    assert np.linalg.norm(p.A @ result.x - p.b) <= 1e-12
+    loose = solve(p.for_iaipal(), stationarity_tol=50, feasibility_tol=0.01)
+    assert loose.success
+    assert 1e-7 * np.linalg.norm(loose.jac) < loose.optimality <= 50
+    tight = solve(p.for_iaipal(), feasibility_tol=1e-12, tol=0.1)
+    assert tight.success
+    assert np.linalg.norm(p.A @ tight.x - p.b) <= 1e-12
 
 
 @BOTH

@@ -26,7 +26,7 @@ def test_the_papers_qsdp_row(variant, published):
 @pytest.mark.parametrize("family", [problems.box_qp, problems.ball_qp, problems.l1_qp])
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_planted_solution_and_multipliers(family, variant):
-    p = family(8, 2, (1, 4), convex=True, condition=4, inequalities=2)
+    p = family(20, 2, (1, 4), convex=True, condition=4, inequalities=2)
     result = solve(p.for_iaipal(), variant=variant, curvature=(1, 4), tol=1e-5)
     assert_solves(result, p.solution, atol=1e-3)
     np.testing.assert_allclose(np.concatenate(result.v), np.concatenate(p.multipliers), atol=1e-2)
@@ -42,8 +42,13 @@ def test_a1_and_a2_coincide_when_every_iteration_updates_the_multiplier():
 
 def test_fixed_penalty_runs_s_iaipal_alone():
     p = problems.box_qp(8, 2, (1, 4))
-    result = solve(p.for_iaipal(), variant="ipl", fixed_penalty=True, penalty=0.01)
-    assert (result.status, set(result.history["penalty"][1:])) == (Status.PENALTY_TOO_SMALL, {0.01})
+    result = solve(
+        p.for_iaipal(), variant="ipl", fixed_penalty=True, penalty=0.01, stationarity_tol=10
+    )
+    assert (result.status, set(result.history["penalty"][1:])) == (
+        Status.PENALTY_TOO_SMALL,
+        {0.01},
+    )
     assert solve(
         p.for_iaipal(), variant="ipl-a2", fixed_penalty=True, penalty=1e3, tol=1e-3
     ).success

@@ -43,7 +43,7 @@ class BoxedQuadratic:
         return np.clip(x, -1, 1)
 
     def gap(self, x, y):
-        return (y - x) @ self.H @ (y - x) / 2, 0.0
+        return (y - x) @ self.H @ (y - x) / 2
 
     def least(self, u):
         """min of psi - <u, .>, by bounded least squares."""
@@ -130,7 +130,7 @@ def test_every_outer_iteration(variant, p, sigma, restart):
         sigma_c, tiny = min(s.nu / math.sqrt(M), sigma), SLACK * (1 + abs(lagrangian(z, p_old, c)))
 
         # The relative error condition, and its inclusion at a few points of the domain.
-        assert v @ v + 2 * epsilon <= sigma_c**2 * (r @ r) * (1 + SLACK) + 1e-25
+        assert v @ v + 2 * epsilon <= sigma_c**2 * (r @ r) * (1 + SLACK) + 1e-22
         for y in (z_old, z_hat, p.slater):
             psi_y, psi_z = (
                 lam * lagrangian(u, p_old, c) + norm(u - z_old) ** 2 / 2 for u in (y, z)

@@ -129,7 +129,20 @@ def test_a_name_rebuilds_its_problem(p):
 @pytest.mark.parametrize("name", FAMILIES)
 def test_a_seed_keeps_giving_the_same_problem(name):
     # These record the released problems; they say nothing about correctness.
-    released = {}
+    released = {
+        "box_qp": [11.57423293, -2.470430851, 3.06520633],
+        "ball_qp": [84.81585079, -0.1978084415, 0.9207354602],
+        "l1_qp": [16.78768089, 0.7457797379, 1.794094716],
+        "infeasible_qp": [11.57423293, -2.470430851, 14.30021563],
+        "unbounded_qp": [11.7034936, 12.46664125, 8.000800292],
+        "portfolio": [15.23487021, 12.46664125, 157.0850815],
+        "transport": [24.18925166, 2.677589425, 21.88018368],
+        "grid_flow": [17.14239483, 18.43007014, 122.2463795],
+        "simplex_qp": [238.0605242, 0.5275431379, 675.8065466],
+        "qsdp": [4729.477636, 9.193693526, 1707.335608],
+        "robust_regression": [251.2924663, 0.0, 131.4838616],
+        "sparse_pca": [-4.317019638, 0.6420692653, 0.4743375311],
+    }
     p = FAMILIES[name](25, seed=1)
     x = np.cos(np.arange(p.n)) ** 2
     assert [p.fun(x), p.x0 @ x, np.sum((p.A @ x - p.b) ** 2)] == pytest.approx(

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import find, given, settings
+from hypothesis import Phase, find, given, settings
 from scipy.optimize import LinearConstraint, OptimizeResult, linprog
 
 import problems
@@ -125,7 +125,7 @@ def test_infeasible_programs_are_infeasible(p):
 
 
 def test_what_the_strategies_shrink_to_and_can_reach():
-    quiet = settings(database=None, max_examples=500)
+    quiet = settings(database=None, max_examples=500, phases=list(Phase))
     smallest = find(quadratic_programs(convex=True), lambda p: True, settings=quiet)
     assert repr(smallest) == "problems.quadratic_program(H=[[1]], g=[0], x0=[0], solution=[0])"
     assert find(quadratic_programs(variables=2), lambda p: len(p.b) > 2, settings=quiet).n == 2

@@ -6,10 +6,10 @@ import numpy as np
 
 from ..arrays import EPS, TINY, Array, clip, irregular, norm
 from ..certificate import Iterate
-from ..driver import Iterates
 from ..judge import Judge
 from ..problem import Point, Problem
 from ..status import Status, Stop
+from ..stream import Iterates
 from ..watch import Watch
 from .lagrangian import Lagrangian, RowMetric
 from .panoc import BOLDNESS, Panoc, State

@@ -15,6 +15,7 @@ MAX_STEPS = 100
 TO_BOUNDARY = 0.995  # fraction of the way to the boundary that a step goes
 TRY_AT = 1e-7  # fall in the duality measure after which a steady active set is tried
 DONE_AT = 1e-30
+PATIENCE = 8  # late steps that may fail to lower the objective
 PIVOTS = 4  # linear systems allowed for each try
 
 
@@ -22,26 +23,29 @@ def interior_point(sub: Subproblem, size: float, large: bool) -> Step:
     """Solve the subproblem. `size` is a typical length of x."""
     path = _Path(sub, size)
     first, guess, tried = path.mu(), path.side, np.zeros(0)
+    best, least, idle = path.step(), np.inf, 0  # the last steps can be all rounding
     for _ in range(MAX_STEPS if len(path.gap) else 0):
         sub.work.count_inner()
         try:
             if not path.advance():
                 break
-            steady, guess = np.array_equal(guess, path.side), path.side
-            if steady and path.mu() < TRY_AT * first and not np.array_equal(guess, tried):
+            steady, guess, late = (
+                np.array_equal(guess, path.side),
+                path.side,
+                path.mu() < TRY_AT * first,
+            )
+            if steady and late and not np.array_equal(guess, tried):
                 tried = guess
                 if (step := active_set(sub, guess, path.q, PIVOTS, refine=large)) is not None:
                     return step
         except Singular:
             break
-        if path.mu() < DONE_AT * first:
+        step, idle = path.step(), idle + late
+        if (value := sub.value(step.d)) < least:
+            best, least, idle = step, value, 0
+        if path.mu() < DONE_AT * first or idle > PATIENCE:
             break
-    step = active_set(sub, path.side, path.q, PIVOTS if large else len(guess), refine=large)
-    if step is not None:
-        return step
-    n, side = len(sub.g), path.side
-    held = np.where(side > 0, sub.high, np.where(side < 0, sub.low, path.v))
-    return Step(sub.box(held[:n]), np.where(side[n:] != 0, path.q, 0.0), side)
+    return active_set(sub, best.side, best.q, PIVOTS if large else len(guess), refine=large) or best
 
 
 class _Path:
@@ -61,11 +65,22 @@ class _Path:
         length = max(size, largest(self.v))
         force = max(largest(sub.g), sub.model.typical() * length)
         self.gap = self.sign * (self.limit - self.v[self.item]) + length
-        self.z = force * length / self.gap
+        self.z, self.stiffness = force * length / self.gap, force / length
         self.side = np.where(self.movable, 0, 1)
 
     def mu(self) -> float:
         return float(self.gap @ self.z) / max(len(self.z), 1)
+
+    def step(self) -> Step:
+        """The iterate, put on the limits whose multipliers outweigh their gaps."""
+        sub, n = self.sub, self.n
+        side = self._sides(self.z > self.stiffness * self.gap)
+        held = np.where(side > 0, sub.high, np.where(side < 0, sub.low, self.v))
+        return Step(sub.box(held[:n]), np.where(side[n:] != 0, self.q, 0.0), side)
+
+    def _sides(self, active: Array) -> Array:
+        sides = np.sign(self._spread(self.sign * self.z * active))
+        return np.where(self.movable, sides, 1).astype(int)
 
     def _spread(self, values: Array) -> Array:
         return np.bincount(self.item, values, len(self.v))
@@ -99,6 +114,6 @@ class _Path:
             return False
         self.v, self.q = self.v + t * dv, self.q + t * dq
         self.gap, self.z = gap + t * dgap, z + t * dz
-        closing = dgap / gap < dz / z  # Tapia's indicator: the gap falls faster than its multiplier
-        self.side = np.where(self.movable, np.sign(self._spread(sign * z * closing)), 1).astype(int)
+        # Tapia's indicator: the gap falls faster than its multiplier.
+        self.side = self._sides(dgap / gap < dz / z)
         return True

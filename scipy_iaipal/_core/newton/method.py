@@ -6,10 +6,10 @@ import numpy as np
 
 from ..arrays import Array, clip, finite, irregular, largest, norm
 from ..certificate import Iterate
-from ..driver import Iterates
 from ..judge import Judge
 from ..problem import Point, Problem, WarmStart
 from ..status import Status, Stop
+from ..stream import Iterates
 from ..watch import Watch
 from .curvature import Curvature
 from .dense_system import Singular

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
-from ..arrays import Array
+from ..arrays import EPS, Array, norm
 
 GROWTH = 1.25  # factor on a rejected estimate of the upper curvature
 
@@ -22,8 +22,8 @@ class Composite(Protocol):
     def prox(self, x: Array, step: float) -> Array:
         """The prox of psi_n."""
 
-    def gap(self, x: Array, y: Array) -> tuple[float, float]:
-        """psi_s(y) less its linearisation at the last gradient's point x, and the rounding."""
+    def gap(self, x: Array, y: Array) -> float:
+        """A bound on psi_s(y) less its linearisation at x, where the last gradient was taken."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,11 +49,9 @@ def acg(psi: Composite, y0: Array, estimate: float | None = None) -> Iterator[Ac
         x_tilde = (A * y + a * x) / (A + a)
         y_next = psi.prox(x_tilde - psi.gradient(x_tilde) / M, 1 / M)
         d = y_next - x_tilde
-        if M < psi.M:
-            gap, rounding = psi.gap(x_tilde, y_next)
-            if not gap <= M / 2 * (d @ d) + rounding:
-                M = min(GROWTH * M, psi.M)
-                continue
+        if M < psi.M and not psi.gap(x_tilde, y_next) <= M / 2 * (d @ d):
+            M = min(GROWTH * M, psi.M)
+            continue
         x = (a / zeta * d + mu * a * y_next + tau * x) / (tau + mu * a)
         y, A, tau, j = y_next, A + a, tau + mu * a, j + 1
         u = mu * (y - x) + (y0 - x) / A
@@ -69,11 +67,11 @@ def iteration_bound(psi: Composite, sigma: float) -> int:
 
 
 def accurate(psi: Composite, it: AcgIterate, y0: Array, sigma: float) -> bool:
-    """Step 3. Past the proved bound only rounding can keep it false, so that counts as well."""
+    """Step 3. Only rounding keeps it false past the proved bound or at a fixed point."""
     r = y0 - it.y + it.u
-    return bool(it.u @ it.u + 2 * it.eta <= sigma**2 * (r @ r)) or it.j >= iteration_bound(
-        psi, sigma
-    )
+    if it.u @ it.u + 2 * it.eta <= sigma**2 * (r @ r):
+        return True
+    return it.j >= iteration_bound(psi, sigma) or norm(it.y - it.x_tilde) <= EPS * norm(it.y)
 
 
 def solve(psi: Composite, y0: Array, sigma: float, estimate: float | None = None) -> AcgIterate:

@@ -8,10 +8,10 @@ import numpy as np
 
 from ..arrays import Array
 from ..certificate import Iterate
-from ..driver import Iterates
 from ..judge import Judge
 from ..problem import Problem
 from ..status import Status, Stop
+from ..stream import Iterates
 from . import acg
 from .equality_form import EqualityForm
 from .subproblem import ProxSubproblem, Refined

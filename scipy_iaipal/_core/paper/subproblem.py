@@ -41,12 +41,16 @@ class ProxSubproblem:
         """The prox of psi_n."""
         return self.form.prox(x, self.lam * step)
 
-    def gap(self, x: Array, y: Array) -> tuple[float, float]:
-        """psi_s(y) less its linearisation at x, and the rounding in that."""
-        f_x, f_y, d = self.form.f(x), self.form.f(y), y - x
-        Ad = self.form.A(d)
-        gap = self.lam * (f_y - f_x - self._g @ d + self.c / 2 * (Ad @ Ad)) + d @ d / 2
-        return float(gap), self.lam * ROUNDING * (abs(f_x) + abs(f_y))
+    def gap(self, x: Array, y: Array) -> float:
+        """A bound on psi_s(y) less its linearisation at x, where the last gradient was taken.
+
+        The penalty's share is exact. Where rounding swamps f's share, L_f bounds that instead.
+        """
+        form, d = self.form, y - x
+        f_x, f_y, Ad, square = form.f(x), form.f(y), form.A(d), float(d @ d)
+        rounding = ROUNDING * (abs(f_x) + abs(f_y) + float(abs(self._g) @ abs(x)))
+        of_f = min(f_y - f_x - float(self._g @ d) + rounding, form.L_f * square / 2)
+        return self.lam * (of_f + self.c / 2 * float(Ad @ Ad)) + square / 2
 
     def refine(self, z: Array, r: Array) -> Refined:
         """Step 2 of S-IAIPAL: (z_hat, p_hat, w_hat) from z_k and r_k."""

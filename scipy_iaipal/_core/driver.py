@@ -118,13 +118,16 @@ class _Run:
     def _better(self, new: Iterate) -> bool:
         """Of two feasible points the lower wins; else a certified one; else the nearer to KKT."""
         old, tolerances = self.best, self.judge.tolerances
-        differ = abs(new.fun - old.fun) > tolerances.relative * abs(old.fun)
+        terms = abs(old.fun) + float(abs(old.point.g).dot(abs(old.point.x)))
+        differ = abs(new.fun - old.fun) > tolerances.relative * terms
         if max(new.infeasibility, old.infeasibility) <= 1 and differ and not new.passes:
             return new.fun < old.fun
         if new.passes and old.passes and not differ:
             return self._blemishes(new) <= self._blemishes(old)
         if new.passes or old.passes:
             return new.passes and (not old.passes or new.fun < old.fun or new.balanced)
+        if max(new.infeasibility, old.infeasibility) <= 1 and new.fun != old.fun:
+            return new.fun < old.fun or new.optimality < old.optimality / 2
         steepness = max(largest(it.point.g) for it in (self.start, new, old))
         unit = tolerances.stationarity or tolerances.relative * steepness + TINY
         new_error, old_error = (

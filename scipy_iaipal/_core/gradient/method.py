@@ -22,6 +22,7 @@ FIRST_PENALTY = 0.8  # times the curvature of f
 GROWTH = 4.0  # of the penalty, unless WINDOW updates cut the violation by the factor FALL
 WINDOW = 3
 FALL = 0.5
+EASY_STREAK = 2
 RUNAWAY = 10.0  # growth of the violation within one subproblem that also raises the penalty
 MAX_GROWTH = 1e14
 NEARLY = 10.0  # a violation of this many tolerances lets subproblems stop at the final residual
@@ -38,11 +39,11 @@ def proximal_gradient(problem: Problem, judge: Judge, start: Iterate) -> Iterate
     if problem.warm is not None:
         p, c = problem.warm.v, min(max(problem.warm.penalty, c / 100), 100 * c)
     panoc = Panoc(len(point.x), BOLDNESS / (curvature + c * bool(len(p))))
-    gaps, inward = [math.inf] * WINDOW, INWARD
+    gaps, inward, easy = [math.inf] * WINDOW, INWARD, 0
     while True:
         psi = Lagrangian(problem, metric, *judge.targets(point, inward), p, c)
         before = psi.at(point)[0] + problem.h.value(point.x)
-        state, solved = _minimise(panoc, psi, point, _target(judge, iterate))
+        state, steps = _minimise(panoc, psi, point, _target(judge, iterate))
         if state is None or (new := problem.point(state.image)) is None:
             raise Stop(Status.NOT_FINITE, "Such values block the way on from x.")
         point, (e, q) = new, psi.terms(new.rows)
@@ -59,7 +60,11 @@ def proximal_gradient(problem: Problem, judge: Judge, start: Iterate) -> Iterate
         if state.r.any():
             panoc.lengthen()
         gap = math.sqrt(max(float(e @ metric.dot(e)), 0.0))
+        solved = steps < INNER_STEPS
         slow = gap > (FALL * gaps[0] if solved else RUNAWAY * gaps[-1])
+        # While subproblems are this easy, a larger penalty speeds the multipliers at no cost.
+        easy = easy + 1 if steps <= LEAST_STEPS else 0
+        slow |= easy >= EASY_STREAK and gap > gaps[-1] / RUNAWAY
         if solved:
             p, gaps = q, [*gaps[1:], gap]
             metric.follow(point)
@@ -78,8 +83,8 @@ def _target(judge: Judge, last: Iterate) -> float:
 
 def _minimise(
     panoc: Panoc, psi: Lagrangian, point: Point, target: float
-) -> tuple[State | None, bool]:
-    """Take inner steps; say whether they solved the subproblem well enough to update p."""
+) -> tuple[State | None, int]:
+    """Take inner steps, and count them: fewer than the most mean that p may be updated."""
     state = panoc.start(psi, point)
     for count in range(INNER_STEPS):
         if state is None:
@@ -89,9 +94,9 @@ def _minimise(
         rounding = 4 * EPS * norm(state.image) / state.gamma
         enough = max(INEXACT * update * (count >= LEAST_STEPS), target * (count > 0), rounding)
         if norm(state.r) / state.gamma <= enough:
-            return state, True
+            return state, count
         state = panoc.step(psi, state)
-    return state, False
+    return state, INNER_STEPS
 
 
 def _curvature(problem: Problem, point: Point) -> float:

@@ -20,7 +20,7 @@ SPARE_ROWS = 20  # active rows beyond the free variables that stay in a dense sy
 
 
 class Singular(Exception):
-    """A factorisation broke down."""
+    """A factorisation, or a subproblem's solver, broke down; the run restarts on safe steps."""
 
 
 def factor_dense(B: Array, J: Array, soft: Array, unit: float) -> Solve:

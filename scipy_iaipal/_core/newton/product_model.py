@@ -14,6 +14,7 @@ from .systems import Face
 
 CG_STEPS = 500
 CG_ACCURACY = 1e-3
+DISTRUST = 20
 SPREAD = 1e8  # a diagonal whose entries differ by more is no use as a metric
 
 
@@ -23,7 +24,8 @@ class ProductModel(DiagonalModel):
     def __init__(self, n: int, theta: float, work: Work) -> None:
         super().__init__(n, theta, work)
         self.damping = SOFTEN_FAST * theta
-        self._overshoots = 0
+        self._overshot = False
+        self._distrust = 0  # steps that overshot, less those that did not
         self._parts: list[Any] = []
         self._scale: Array = np.ones(n)
 
@@ -44,21 +46,27 @@ class ProductModel(DiagonalModel):
             if shape.min() * SPREAD > shape.max():
                 self.theta = shape * (self.typical() / shape.mean())
 
+    @property
+    def unhelpful(self) -> bool:
+        """Whether Newton steps keep overshooting, as they do where the Hessian is singular."""
+        return self._distrust > DISTRUST
+
     def overshot(self) -> None:
         """Damp the next steps more."""
-        self._overshoots += 1
+        self._overshot = True
 
     def update(self, pair: Pair) -> None:
         """Follow the curvature along the last step, and trust the Hessian more if it was full."""
         ratio = abs(pair.sy) / (float(pair.s @ (self.theta * pair.s)) + TINY)
         self.theta = np.maximum(self.theta * max(ratio, pair.softening(SOFTEN)), pair.floor)
-        if self._overshoots:
+        if self._overshot:
             self.damping = min(
                 max(self.damping / SOFTEN, SOFTEN_FAST * self.typical()), self.typical()
             )
         else:
             self.damping = max(pair.softening(SOFTEN) * self.damping, pair.floor)
-        self._overshoots = 0
+        self._distrust = max(self._distrust + (2 if self._overshot else -1), 0)
+        self._overshot = False
 
     def _complete(self, face: Face, J: Matrix) -> Solve:
         free, rows, theta, soft = face.free, face.rows, face.theta, face.soft

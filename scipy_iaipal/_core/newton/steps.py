@@ -6,8 +6,10 @@ import numpy as np
 
 from ..arrays import Array
 from .active_set import active_set
+from .dense_system import Singular
 from .diagonal_model import DiagonalModel
 from .interior import interior_point
+from .product_model import ProductModel
 from .projected import projected_newton
 from .subproblem import Step, Subproblem
 
@@ -36,6 +38,10 @@ class Stepper:
         model = sub.model
         if not isinstance(model, DiagonalModel):
             step = active_set(sub, self.last.side, self.last.q, PIVOTS_SMALL)
+        elif isinstance(model, ProductModel):
+            # Interior-point steps by conjugate gradients cost more than a Hessian saves.
+            if model.unhelpful or (step := projected_newton(sub, model, self.last.q)) is None:
+                raise Singular
         elif self._careful > 0 or sub.J.m > TALL * sub.J.n:
             self._careful -= 1
             step = active_set(sub, self.last.side, self.last.q, PIVOTS_LARGE, refine=True)

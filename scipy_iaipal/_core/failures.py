@@ -37,8 +37,11 @@ def farkas_vector(problem: Problem, iterate: Iterate, tol: float) -> Array | Non
     influence = abs(usable) * np.where(lengths > 0, lengths, 1.0)
     if not 0 < largest(influence) < np.inf:
         return None
+    tried = 0
     for negligible in NEGLIGIBLE:
         y = np.where(influence >= negligible * largest(influence), usable, 0.0)
+        if tried == (tried := int(np.count_nonzero(y))):
+            continue
         y /= largest(y)
         a, terms = A.tdot(y), A.abs_tdot(abs(y))
         leak = np.where(abs(a) <= LEAK * terms, a, 0.0)

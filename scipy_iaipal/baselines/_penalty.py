@@ -17,6 +17,7 @@ from .._core.stream import Iterates
 
 SIGMA = 0.3**0.5  # relative error of a subproblem
 DESCENT = 0.25  # an R-AIPP step must lower lam times the objective by this share of |r|^2
+CHEAP = 50  # lam grows only after this few ACG steps, or a locally convex f would let it run away
 LONGEST = 1e12  # relative to the safe proximal step
 
 
@@ -42,7 +43,8 @@ def rqp_iterates(form: EqualityForm, c: float) -> Iterates:
             continue
         c = yield from _conclude(psi, inner)
         z, curvature = inner.y, max(inner.M - 1, 0.0) / lam
-        lam = min(2 * lam, LONGEST * safe) if growing else lam
+        if growing and inner.j <= CHEAP:
+            lam = min(2 * lam, LONGEST * safe)
 
 
 def _checked_acg(

@@ -13,6 +13,8 @@ from .systems import DiagonalSystems
 ACCURACY = 1e-11  # residual in the rows, relative to the step, at which to stop
 GAP = 0.03  # or the duality gap, relative to the fall in the model that is then assured
 MAX_STEPS = 100  # after which the interior-point method is the better bet
+# Where few variables are free the Newton matrix is nearly singular, and undamped steps would free
+# them one at a time.
 FIRST_DAMPING = 1e-3
 SHORT = 0.3  # a shorter step than this raises the damping
 ENOUGH_SLOPE = 0.1  # share of its slope that a direction must keep when it is clipped
@@ -27,53 +29,50 @@ def project(
     """
     n, J = len(t), sub.J
     low, high, row_low, row_high = sub.low[:n], sub.high[:n], sub.low[n:], sub.high[n:]
-    equality = row_low == row_high
-    stray = ((q > 0) & np.isinf(row_high)) | ((q < 0) & np.isinf(row_low))
-    if stray.any():
-        t, q = t + J.tdot(np.where(stray, q, 0.0)) / theta, np.where(stray, 0.0, q)
-    damping, compliance, exact, previous = 0.0, float(np.mean(1 / theta)), False, np.inf
+    ranged, give = row_low < row_high, 1 / sub.c
+    if inequalities := bool(np.count_nonzero(ranged)):
+        stray = np.where(np.isinf(np.where(q > 0, row_high, row_low)), q, 0.0)
+        t, q = t + J.tdot(stray) / theta if stray.any() else t, q - stray
+    goal, row_side, rows = row_low, np.ones(J.m, int), np.arange(J.m)
+    damping, compliance, exact, previous = 0.0, float((1 / theta).sum()) / n, False, np.inf
     for _ in range(MAX_STEPS):
         d = clip(t, low, high)
         Jd = J.dot(d)
-        goal = np.where(q > 0, row_high, np.where(q < 0, row_low, clip(Jd, row_low, row_high)))
-        residual = Jd - goal - q / sub.c
-        row_side = np.where(equality, 1, np.sign(np.where(q != 0, q, residual))).astype(int)
-        inside, error = (t > low) & (t < high), largest(residual)
+        if inequalities:
+            goal = np.where(q > 0, row_high, np.where(q < 0, row_low, clip(Jd, row_low, row_high)))
+            side = np.where(ranged, np.sign(np.where(q != 0, q, Jd - goal)), 1).astype(int)
+            exact = exact and np.array_equal(side, row_side)
+            row_side, rows = side, side.nonzero()[0]
+        residual, below, above = Jd - goal - q * give, t <= low, t >= high
+        error = largest(residual)
         if (
-            residual @ (sub.c * residual) <= GAP * (d @ (theta * d))
+            residual.dot(sub.c * residual) <= GAP * d.dot(theta * d)
             or error <= ACCURACY * largest(d)
-            or (exact and error > previous / 10)
+            or (exact and error > previous / 10)  # a full Newton step left only rounding
         ):
-            side = np.where(inside, 0, np.where(t >= high, 1, -1))
-            return Step(d, q, np.concatenate((side, row_side))), t
+            return Step(d, q, np.concatenate((np.where(above, 1, -1 * below), row_side))), t
         sub.work.count_inner()
-        free, rows = inside.nonzero()[0], row_side.nonzero()[0]
-        soft = 1 / sub.c[rows] + damping * compliance
-        dq = np.zeros(J.m)
-        dq[rows] = systems.factor(free, rows, theta[free], soft).multipliers(-residual[rows])
-        dq, longest = _keep_signs(q, dq, residual, np.where(equality, 0, row_side))
+        free, dq, longest = (~(below | above)).nonzero()[0], np.zeros(J.m), 1.0
+        face = systems.factor(free, rows, theta[free], give[rows] + damping * compliance)
+        dq[rows] = face.multipliers(-residual[rows])
+        if inequalities:
+            dq, longest = _keep_signs(q, dq, residual, row_side * ranged)
         a = J.tdot(dq)
-        dt = -a / theta
-        length, kinks = _line_search(
-            t, dt, a, low, high, float(dq @ residual), float(dq @ (dq / sub.c)), longest
-        )
+        dt = a / -theta
+        bend = float(dq.dot(dq * give) - a[free].dot(dt[free]))
+        end = t + longest * dt
+        met = ((below != (end <= low)) | (above != (end >= high))).nonzero()[0]
+        ahead = (low[met] - t[met]) / dt[met], (high[met] - t[met]) / dt[met]
+        length = _line_search(float(dq.dot(residual)), bend, longest, *ahead, -a[met] * dt[met])
         moved = q + length * dq
-        t, q = t + length * dt, np.where(abs(moved) <= 4 * EPS * abs(q), 0.0, moved)
-        exact = not (kinks or damping) and longest == 1 and _same_rows(sub, d, q, t, row_side)
-        previous = error
+        t = end if length == longest else t + length * dt
+        q = np.where(abs(moved) <= 4 * EPS * abs(q), 0.0, moved) if inequalities else moved
+        exact, previous = not (len(met) or damping) and longest == 1, error
         if length < SHORT * longest:
             damping = min(10 * damping, 1.0) if damping else FIRST_DAMPING
         else:
-            damping = damping / 10 if kinks else 0.0
+            damping = damping / 10 if len(met) else 0.0
     return None
-
-
-def _same_rows(sub: Subproblem, d: Array, q: Array, t: Array, row_side: Array) -> bool:
-    """Whether a step has neither released a row nor violated a new one."""
-    if (sub.low[len(d) :] == sub.high[len(d) :]).all():
-        return True
-    idle = q == 0
-    return not (row_side[idle].any() or sub.multipliers(sub.J.dot(sub.box(t)))[idle].any())
 
 
 def _keep_signs(q: Array, dq: Array, residual: Array, side: Array) -> tuple[Array, float]:
@@ -89,31 +88,25 @@ def _keep_signs(q: Array, dq: Array, residual: Array, side: Array) -> tuple[Arra
 
 
 def _line_search(
-    t: Array, dt: Array, a: Array, low: Array, high: Array, slope: float, bend: float, most: float
-) -> tuple[float, int]:
-    """The root in [0, most] of  slope - s bend + a . (clip(t + s dt) - clip(t)).
+    slope: float, bend: float, most: float, to_low: Array, to_high: Array, weights: Array
+) -> float:
+    """The step in [0, most] at which the dual's slope, falling at the rate `bend`, reaches zero.
 
-    Also returns how many variables meet a bound on the way to `most`.
+    The arrays are for the variables that meet a bound on the way. Each adds its weight to the
+    rate while it is between the steps `to_low` and `to_high`.
     """
-    end = t + most * dt
-    below, above = t <= low, t >= high
-    changing = ((below != (end <= low)) | (above != (end >= high))).nonzero()[0]
-    weights = -a * dt
-    bend += float(weights @ ~(below | above))
-    if not len(changing):
-        return min(most, max(slope, 0.0) / (bend + TINY)), 0
-    t, dt, weights = t[changing], dt[changing], weights[changing]
-    to_low, to_high = (low[changing] - t) / dt, (high[changing] - t) / dt
+    slope = max(slope, 0.0)
+    if not len(weights):
+        return min(most, slope / (bend + TINY))
     enters, leaves = np.minimum(to_low, to_high), np.maximum(to_low, to_high)
-    outside = (below | above)[changing]
-    places = np.concatenate((enters[outside], leaves[leaves < most], [most]))
-    changes = np.concatenate((weights[outside], -weights[leaves < most], [0.0]))
-    order = np.argsort(places)
-    places, changes = clip(places[order], 0.0, most), changes[order]
-    bends = np.maximum(bend + np.cumsum(changes) - changes, TINY)  # on the piece before each place
-    slopes = slope - np.cumsum(bends * np.diff(places, prepend=0.0))
+    entering, leaving = enters >= 0, leaves < most
+    places = np.concatenate(([0.0], enters[entering], leaves[leaving], [most]))
+    changes = np.concatenate(([bend], weights[entering], -weights[leaving], [0.0]))
+    order = np.concatenate(([0], 1 + places[1:].argsort()))
+    places = np.minimum(places[order], most)
+    bends = np.maximum(changes[order].cumsum()[:-1], TINY)  # on the piece after each place
+    slopes = slope - (bends * (places[1:] - places[:-1])).cumsum()
     if slopes[-1] >= 0:
-        return most, len(changing)
+        return most
     piece = int((slopes < 0).argmax())
-    start, left = (places[piece - 1], slopes[piece - 1]) if piece else (0.0, max(slope, 0.0))
-    return float(start + left / bends[piece]), len(changing)
+    return float(places[piece] + (slopes[piece - 1] if piece else slope) / bends[piece])

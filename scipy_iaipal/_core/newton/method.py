@@ -88,7 +88,8 @@ class _Run:
         self.frame = frame = Frame(problem, self.h, point, scale)
         n, m, linear = len(scale), frame.J.m, problem.A.m
         excess = point.rows - clip(point.rows, problem.lower, problem.upper)
-        self._measure(norm(excess[:linear] / frame.norms[:linear]) / math.sqrt(n))
+        distance = norm(excess[:linear] / frame.norms[:linear]) / math.sqrt(n)
+        self._measure(distance if np.count_nonzero(point.x) else max(distance, 1.0))
         self.curvature = Curvature(problem, frame, self.pull or 1.0, use_hessian)
         # Guess that limits which are met, and pressed on by the gradient, stay so.
         side, x, g = np.zeros(n + m, int), point.x, point.g

@@ -25,7 +25,7 @@ class ProductModel(DiagonalModel):
         super().__init__(n, theta, work)
         self.damping = SOFTEN_FAST * theta
         self._overshot = False
-        self._distrust = 0  # steps that overshot, less those that did not
+        self._distrust = 0  # grows with steps that overshot or were mostly linear, else falls
         self._parts: list[Any] = []
         self._scale: Array = np.ones(n)
 
@@ -48,7 +48,7 @@ class ProductModel(DiagonalModel):
 
     @property
     def unhelpful(self) -> bool:
-        """Whether Newton steps keep overshooting, as they do where the Hessian is singular."""
+        """Whether the Hessian is so singular that a model with a learnt diagonal does better."""
         return self._distrust > DISTRUST
 
     def overshot(self) -> None:
@@ -65,7 +65,8 @@ class ProductModel(DiagonalModel):
             )
         else:
             self.damping = max(pair.softening(SOFTEN) * self.damping, pair.floor)
-        self._distrust = max(self._distrust + (2 if self._overshot else -1), 0)
+        mostly_linear = 2 * np.count_nonzero(pair.s * pair.y) < np.count_nonzero(pair.s)
+        self._distrust = max(self._distrust + (2 if self._overshot or mostly_linear else -1), 0)
         self._overshot = False
 
     def _complete(self, face: Face, J: Matrix) -> Solve:

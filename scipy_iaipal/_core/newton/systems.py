@@ -84,7 +84,7 @@ class DiagonalSystems:
 
     def factor(self, free: Array, rows: Array, theta: Array, soft: Array) -> Face:
         """Factor, unless the last factorisation still stands. A new one voids the last."""
-        if (last := self.last) is not None:
+        if (last := self.last) is not None and len(free) == len(last.free):
             old = last.soft, last.rows, last.free, last.theta
             if all(map(np.array_equal, (soft, rows, free, theta), old)):
                 return last

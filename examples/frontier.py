@@ -49,7 +49,7 @@ def read_table(path: Path, columns: int) -> Array:
     rows: list[list[float]] = []
     for number, line in enumerate(text.splitlines(), 1):
         cells = re.findall(r'[^\s,;"]+', line)
-        if not cells or not (rows or re.match(r"[-+.\d\u2212]", cells[0])):
+        if not cells or not (rows or any(re.fullmatch(r"\W*\d*\.?\d+(e.*)?", c) for c in cells)):
             continue
         try:
             rows.append([float(cell) for cell in cells])

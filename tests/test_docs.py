@@ -61,3 +61,10 @@ def test_frontier_example(tmp_path, error, code):
     done = subprocess.run(command, capture_output=True, text=True)
     assert "5 of 5 solved" in done.stdout
     assert done.returncode == code
+
+
+def test_frontier_example_does_not_take_a_bad_first_row_for_a_heading(tmp_path):
+    (tmp_path / "frontier.csv").write_text("0.02,0.09\n")
+    (tmp_path / "return.csv").write_text("n/a,0.3\n0.01,0.1\n")
+    command = [sys.executable, ROOT / "examples" / "frontier.py", tmp_path]
+    assert "return.csv, line 1" in subprocess.run(command, capture_output=True, text=True).stderr

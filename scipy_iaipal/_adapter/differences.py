@@ -110,6 +110,8 @@ class Differences:
     ) -> tuple[Array, Array, Array]:
         """Some columns, their rounding errors, and how much the function changed for each."""
         here, lower, upper = x[columns], self.lower[columns], self.upper[columns]
+        astray = (here < lower) | (here > upper)  # the paper's methods do leave the bounds
+        lower, upper = np.where(astray, -np.inf, lower), np.where(astray, np.inf, upper)
         room = np.maximum(upper - here, here - lower)
         way = np.where(upper - here >= np.minimum(2 * step, room), 1.0, -1.0)
         rounding = self.eps * largest(value)

@@ -33,6 +33,13 @@ def test_planted_solution_and_multipliers(family, variant):
     assert_certificate(p, result)
 
 
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_finite_differences_outside_the_bounds(variant):
+    p = problems.box_qp(8, 2, (1, 4), convex=True, condition=4)
+    result = solve(p.for_iaipal() | {"jac": None}, variant=variant, curvature=(1, 4), tol=1e-5)
+    assert_solves(result, p.solution, atol=1e-3)
+
+
 def test_a1_and_a2_coincide_when_every_iteration_updates_the_multiplier():
     p = problems.box_qp(8, 2)
     one = solve(p.for_iaipal(), variant="ipl-a1", alpha=1e-12, tol=1e-4)

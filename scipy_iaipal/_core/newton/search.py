@@ -17,6 +17,8 @@ TRIALS = 40
 NOISE = 10.0  # rounding in a value of f, in rounding units of its terms
 HIDDEN = 5e4  # a rise of so many units of the terms that f may hold is judged by slopes
 CORRECTIONS = 3
+MANY = 1000  # variables
+VISIBLE = 1e-9  # relative length of a step that is more than rounding
 # The longest step, in units of the size of x:
 REACH = 1e3  # so that a run along an unbounded ray is noticed before rounding takes over
 CURVED_REACH = 2.0  # with nonlinear rows, whose tangents say little further away
@@ -77,7 +79,7 @@ class Search:
                 if new is not None and rise > wanted and (new.g - point.g).dot(trial - x) >= 0:
                     rise = float((point.g + new.g).dot(trial - x)) / 2 + others
                 if new is not None and rise <= wanted:
-                    return Move(new, t, max(-rise - noise, 0.0), count > 0, blocked)
+                    return Move(new, t, self._gain(new, rise, noise, count > 0), count > 0, blocked)
             blocked |= undefined
             # The minimiser of the parabola through the values, kept in a safe range.
             share = (
@@ -88,6 +90,16 @@ class Search:
             t *= min(max(share, 0.1 if count < 3 else 0.01), 0.5)
             trial = frame.destination(x, t * d)
         return Move(None, cut=True, blocked=blocked)
+
+    def _gain(self, new: Point, rise: float, noise: float, cut: bool) -> float:
+        """The fall in the merit function, or infinity if it is real but too small to measure.
+
+        In a sum of very many terms, rounding hides the fall of steps that still matter.
+        """
+        s = new.x - self.point.x
+        if len(s) > MANY and not cut and largest(s) > VISIBLE * largest(new.x):
+            return math.inf
+        return max(-rise - noise, 0.0)
 
     def _tangents(self, trial: Array, d: Array) -> Array:
         """The linearised change in the rows. Making fixed sums exact has moved the trial off d."""

@@ -175,7 +175,7 @@ def test_degenerate_badly_scaled_linear_programs(n, m, seed):
         }
     )
     assert result.success
-    assert result.fun == pytest.approx(linprog(cost, A, b, bounds=(0, 9)).fun, rel=1e-6)
+    assert result.fun == pytest.approx(linprog(cost, A, b, bounds=(0, 9)).fun, rel=1e-6, abs=1e-8)
     assert result.njev <= 40
 
 

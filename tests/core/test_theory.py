@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.linalg import norm
 from scipy.optimize import lsq_linear
@@ -107,6 +107,7 @@ def along_the_domain(p, vector):
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
+@example(p=problems.simplex_qp(3, 1, (0.1, 10), 1), sigma=0.1, restart="cold")  # ends on a vertex
 @given(
     p=problems.strategies.composite_problems(),
     sigma=st.sampled_from([math.sqrt(0.5), 0.1]),

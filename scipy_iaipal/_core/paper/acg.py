@@ -7,6 +7,7 @@ from typing import Protocol
 
 from ..arrays import EPS, Array, norm
 
+UNMOVED = 1e3  # rounding units within which a fixed point counts as the start itself
 GROWTH = 1.25  # factor on a rejected estimate of the upper curvature
 
 
@@ -67,11 +68,13 @@ def iteration_bound(psi: Composite, sigma: float) -> int:
 
 
 def accurate(psi: Composite, it: AcgIterate, y0: Array, sigma: float) -> bool:
-    """Step 3. Only rounding keeps it false past the proved bound or at a fixed point."""
+    """Step 3. Only rounding keeps it false past the proved bound or if y0 is a solution."""
     r = y0 - it.y + it.u
     if it.u @ it.u + 2 * it.eta <= sigma**2 * (r @ r):
         return True
-    return it.j >= iteration_bound(psi, sigma) or norm(it.y - it.x_tilde) <= EPS * norm(it.y)
+    rounding = EPS * norm(it.y)
+    unmoved = norm(it.y - it.x_tilde) <= rounding and norm(it.y - y0) <= UNMOVED * rounding
+    return unmoved or it.j >= iteration_bound(psi, sigma)
 
 
 def solve(psi: Composite, y0: Array, sigma: float, estimate: float | None = None) -> AcgIterate:

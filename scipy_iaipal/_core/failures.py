@@ -40,8 +40,10 @@ def farkas_vector(problem: Problem, iterate: Iterate, tol: float) -> Array | Non
     tried = 0
     for negligible in NEGLIGIBLE:
         y = np.where(influence >= negligible * largest(influence), usable, 0.0)
-        if tried == (tried := int(np.count_nonzero(y))):
+        kept = int(np.count_nonzero(y))
+        if kept == tried:  # the same weights as at the last threshold
             continue
+        tried = kept
         y /= largest(y)
         a, terms = A.tdot(y), A.abs_tdot(abs(y))
         leak = np.where(abs(a) <= LEAK * terms, a, 0.0)
@@ -114,16 +116,17 @@ def unbounded(problem: Problem, start: Iterate, iterate: Iterate, stalled: bool)
     """Whether x has run far off along the rows, and the objective falls much further along."""
     x, h = iterate.point.x, problem.h
     size = largest(x)
-    if size < RUNAWAY or iterate.fun >= start.fun or size < RUNAWAY * _natural_size(problem):
+    if size < RUNAWAY or iterate.fun >= start.fun:
+        return False
+    natural = _natural_size(problem)
+    if size < RUNAWAY * natural:
         return False
     lengths = iterate.point.J.abs_dot(np.ones(len(x)))
     if (abs(iterate.excess) > ON_COURSE * size * lengths)[lengths > 0].any():
         return False
     # Along a valley, x drifts off the ray and its gradient grows, so no probe would stay on it.
     valley = largest(iterate.point.g) > VALLEY * largest(start.point.g)
-    if not iterate.passes and (
-        stalled or (valley and size > VALLEY * RUNAWAY * _natural_size(problem))
-    ):
+    if not iterate.passes and (stalled or (valley and size > VALLEY * RUNAWAY * natural)):
         return True
     way = x - start.point.x
     way[abs(way) < ON_COURSE * size] = 0.0

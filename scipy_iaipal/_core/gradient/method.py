@@ -22,7 +22,8 @@ FIRST_PENALTY = 0.8  # times the curvature of f
 GROWTH = 4.0  # of the penalty, unless WINDOW updates cut the violation by the factor FALL
 WINDOW = 3
 FALL = 0.5
-EASY_STREAK = 2
+EASY_STREAK = 2  # subproblems in a row that took the fewest steps also raise it,
+EASY_FALL = 10.0  # unless the last one cut the violation by this factor
 RUNAWAY = 10.0  # growth of the violation within one subproblem that also raises the penalty
 MAX_GROWTH = 1e14
 NEARLY = 10.0  # a violation of this many tolerances lets subproblems stop at the final residual
@@ -64,7 +65,7 @@ def proximal_gradient(problem: Problem, judge: Judge, start: Iterate) -> Iterate
         slow = gap > (FALL * gaps[0] if solved else RUNAWAY * gaps[-1])
         # While subproblems are this easy, a larger penalty speeds the multipliers at no cost.
         easy = easy + 1 if steps <= LEAST_STEPS else 0
-        slow |= easy >= EASY_STREAK and gap > gaps[-1] / RUNAWAY
+        slow |= easy >= EASY_STREAK and gap > gaps[-1] / EASY_FALL
         if solved:
             p, gaps = q, [*gaps[1:], gap]
             metric.follow(point)

@@ -29,11 +29,8 @@ def interior_point(sub: Subproblem, size: float, large: bool) -> Step:
         try:
             if not path.advance():
                 break
-            steady, guess, late = (
-                np.array_equal(guess, path.side),
-                path.side,
-                path.mu() < TRY_AT * first,
-            )
+            steady, guess = np.array_equal(guess, path.side), path.side
+            late = path.mu() < TRY_AT * first
             if steady and late and not np.array_equal(guess, tried):
                 tried = guess
                 if (step := active_set(sub, guess, path.q, PIVOTS, refine=large)) is not None:

@@ -38,7 +38,13 @@ class Report:
     inclusion: float | None = None
 
     def passes(self, stationarity: float = 1e-4, feasibility: float = 1e-6) -> bool:
-        """Whether the errors are within these tolerances; the second also caps `inclusion`."""
+        """Whether the errors are within these tolerances; the second also caps `inclusion`.
+
+        Parameters
+        ----------
+        stationarity, feasibility
+            The largest relative errors to accept.
+        """
         exact = self.inclusion is None or self.inclusion <= feasibility
         return self.stationarity <= stationarity and self.feasibility <= feasibility and exact
 

@@ -130,13 +130,35 @@ class Problem:
         }
 
     def for_iaipal(self, **options: Any) -> dict[str, Any]:
-        """Arguments for `iaipal` and the baselines: h as a prox, the curvature, and `options`."""
+        """Arguments for `iaipal` and the baselines: h as a prox, the curvature, and `options`.
+
+        Parameters
+        ----------
+        **options
+            Further options of the method; they override `prox` and `curvature`.
+
+        Returns
+        -------
+        dict
+            Keyword arguments for `minimize`, without `method`.
+        """
         given = {"prox": self.h} | ({"curvature": self.curvature} if self.curvature else {})
         smooth = {"fun": self.fun, "x0": self.x0.copy(), "jac": self.jac}
         return smooth | {"constraints": self.constraints(), "options": given | options}
 
     def paper_tolerances(self, tol: float) -> dict[str, float]:
-        """The paper's stopping rule as options: `tol` times 1 + each residual's norm at x0."""
+        """The paper's stopping rule as options: `tol` times 1 + each residual's norm at x0.
+
+        Parameters
+        ----------
+        tol
+            The relative tolerance; the paper uses 1e-4 on the QSDP.
+
+        Returns
+        -------
+        dict
+            The options `stationarity_tol` and `feasibility_tol`.
+        """
         return {
             "stationarity_tol": tol * (1 + float(np.linalg.norm(self.jac(self.x0)))),
             "feasibility_tol": tol * (1 + float(np.linalg.norm(self.A @ self.x0 - self.b))),

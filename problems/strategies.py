@@ -92,6 +92,13 @@ def quadratic_programs(
 
     A convex one is strictly so, and that point is its only minimiser. The others may have any
     curvature, and have finite bounds. Rows may be dependent, and limits degenerate.
+
+    Parameters
+    ----------
+    variables, rows : int or strategy
+        How many of each.
+    convex : bool or strategy
+        Whether f is strictly convex.
     """
     n, m = _value(draw, variables, "variables", 1), _value(draw, rows, "rows")
     return quadratic_program(**_program(draw, n, m, bool(_value(draw, convex, "convex"))))
@@ -104,7 +111,13 @@ def infeasible_programs(
     variables: int | st.SearchStrategy[int] = _VARIABLES,
     rows: int | st.SearchStrategy[int] = _ROWS,
 ) -> Problem:
-    """Convex QPs with `rows` consistent rows, and one or two more that contradict the rest."""
+    """Convex QPs with `rows` consistent rows, and one or two more that contradict the rest.
+
+    Parameters
+    ----------
+    variables, rows : int or strategy
+        How many of each, before the contradiction is added.
+    """
     n, m = _value(draw, variables, "variables", 1), _value(draw, rows, "rows")
     given = _program(draw, n, m, convex=True)
     boxes = zip(given["bounds"] or (), np.eye(n, dtype=int).tolist(), strict=False)
@@ -135,6 +148,11 @@ def composite_problems(
     """Small members of the catalogue, with various terms h, that satisfy (B1) to (B5).
 
     `rows` is cut to two fewer than `variables`; a QSDP has that many rows and columns.
+
+    Parameters
+    ----------
+    variables, rows : int or strategy
+        At least three variables, and at least one equality row.
     """
     n = _value(draw, variables, "variables", 3)
     m, seed = min(_value(draw, rows, "rows", 1), n - 2), draw(st.integers(0, 999))
@@ -152,6 +170,12 @@ def convex_programs(
     variables: int | st.SearchStrategy[int] = _VARIABLES,
     rows: int | st.SearchStrategy[int] = st.integers(1, 3),  # noqa: B008
 ) -> Problem:
-    """Strictly convex problems with `rows` nonlinear inequalities, and a planted `solution`."""
+    """Strictly convex problems with `rows` nonlinear inequalities, and a planted `solution`.
+
+    Parameters
+    ----------
+    variables, rows : int or strategy
+        How many of each.
+    """
     n, m = _value(draw, variables, "variables", 1), _value(draw, rows, "rows")
     return convex_nlp(n, m, draw(st.integers(0, 9999)))

@@ -100,6 +100,18 @@ def check_problem(
     """Test a method on one problem, as `check_solver` does on each of its own.
 
     A property that says nothing about this problem holds.
+
+    Parameters
+    ----------
+    method, properties, tol, options
+        As for `check_solver`.
+    problem : Problem
+        The problem.
+
+    Raises
+    ------
+    AssertionError
+        At the first failure. Its message ends with code that reproduces it.
     """
     subject = Subject(method, dict(options or {}), tol)
     for name in _chosen(properties):

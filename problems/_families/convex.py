@@ -42,6 +42,13 @@ def convex_nlp(n: int = 4, rows: int = 2, seed: int = 0) -> Problem:
 
     Some rows and bounds are active at the planted minimiser, and a row may leave variables out.
     One linear equality is added to a third of those with several variables.
+
+    Parameters
+    ----------
+    n, rows
+        Variables, and nonlinear inequalities.
+    seed
+        The same seed always gives the same problem.
     """
     at_least(1, n=n)
     at_least(0, rows=rows)

@@ -14,7 +14,17 @@ from .registry import at_least, family, stream
 
 @family
 def infeasible_qp(n: int = 20, rows: int = 5, seed: int = 0, *, gap: float = 0.1) -> Problem:
-    """A box QP whose rows have a combination that the box misses by `gap`."""
+    """A box QP whose rows have a combination that the box misses by `gap`.
+
+    Parameters
+    ----------
+    n, rows
+        Variables, and equality rows (fewer than n).
+    seed
+        The same seed always gives the same problem.
+    gap
+        By how much a unit combination of the rows is out of reach.
+    """
     at_least(1, rows=rows)
     if not 0 < gap < np.inf:
         raise ValueError(f"`gap` must be positive, got {gap!r}")
@@ -28,7 +38,15 @@ def infeasible_qp(n: int = 20, rows: int = 5, seed: int = 0, *, gap: float = 0.1
 
 @family
 def unbounded_qp(n: int = 20, rows: int = 5, seed: int = 0) -> Problem:
-    """A convex QP on x >= 0 that falls linearly along a feasible ray."""
+    """A convex QP on x >= 0 that falls linearly along a feasible ray.
+
+    Parameters
+    ----------
+    n, rows
+        Variables, and equality rows (fewer than n).
+    seed
+        The same seed always gives the same problem.
+    """
     at_least(0, rows=rows)
     at_least(max(2, rows + 1), n=n)
     rng = stream(seed)

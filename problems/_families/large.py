@@ -51,7 +51,19 @@ class _ConcaveCosts:
 
 @family
 def portfolio(n: int = 20_000, factors: int = 10, sectors: int = 15, seed: int = 0) -> Problem:
-    """A long-only factor-model portfolio with concave costs, a budget and sector ranges."""
+    """A long-only factor-model portfolio with concave costs, a budget and sector ranges.
+
+    Parameters
+    ----------
+    n
+        Assets. Each holding is between 0 and 5, and their mean is 1.
+    factors
+        The rank of the dense part of the covariance.
+    sectors
+        Groups of assets, whose mean holdings must lie between 0.8 and 1.2.
+    seed
+        The same seed always gives the same problem.
+    """
     at_least(1, factors=factors, sectors=sectors)
     at_least(2, n=n)
     rng, sectors = stream(seed), min(sectors, n)
@@ -97,7 +109,17 @@ class _FusedCost:
 
 @family
 def transport(n: int = 40_000, seed: int = 0, *, smoothing: float = 0.1) -> Problem:
-    """Fused Gromov-Wasserstein transport between two clouds of sqrt(n) points."""
+    """Fused Gromov-Wasserstein transport between two clouds of sqrt(n) points.
+
+    Parameters
+    ----------
+    n
+        Entries of the plan, rounded down to a square.
+    seed
+        The same seed always gives the same problem.
+    smoothing
+        The weight, from 0 to 1, of a convex term ``|T|^2 / 2``.
+    """
     at_least(4, n=n)
     if not 0 <= smoothing <= 1:
         raise ValueError(f"`smoothing` must be in [0, 1], got {smoothing!r}")
@@ -124,7 +146,15 @@ def transport(n: int = 40_000, seed: int = 0, *, smoothing: float = 0.1) -> Prob
 
 @family
 def grid_flow(n: int = 20_000, seed: int = 0) -> Problem:
-    """Flow on a square grid of about n arcs, with economies of scale and congestion."""
+    """Flow on a square grid of about n arcs, with economies of scale and congestion.
+
+    Parameters
+    ----------
+    n
+        Arcs, rounded down to a whole grid. Each node has an equality row.
+    seed
+        The same seed always gives the same problem.
+    """
     at_least(4, n=n)
     rng, side = stream(seed), int(0.5 + math.sqrt(0.25 + n / 2))
     nodes = np.arange(side * side).reshape(side, side)

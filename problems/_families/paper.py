@@ -22,7 +22,17 @@ from .registry import at_least, checked_curvature, family, stream
 def simplex_qp(
     n: int = 1000, rows: int = 20, curvature: tuple[float, float] = (1, 100), seed: int = 0
 ) -> Problem:
-    """The paper's nonconvex QP on the simplex, with dense rows."""
+    """The paper's nonconvex QP on the simplex, with dense rows.
+
+    Parameters
+    ----------
+    n, rows
+        Variables, and equality rows.
+    curvature
+        (m_f, L_f): the Hessian's extreme eigenvalues are exactly -m_f and L_f.
+    seed
+        The same seed always gives the same problem.
+    """
     at_least(2, n=n)
     at_least(1, rows=rows)
     curvature, rng = checked_curvature(curvature), stream(seed)
@@ -71,7 +81,21 @@ def qsdp(
     *,
     density: float = 0.05,
 ) -> Problem:
-    """The paper's nonconvex quadratic SDP on the n x n spectraplex."""
+    """The paper's nonconvex quadratic SDP on the n x n spectraplex.
+
+    Parameters
+    ----------
+    n
+        The order of the matrix, which is flattened into n * n variables.
+    rows
+        Equality rows.
+    curvature
+        (m_f, L_f): the Hessian's extreme eigenvalues are exactly -m_f and L_f.
+    seed
+        The same seed always gives the same problem.
+    density
+        The share of nonzeros in each matrix of the data.
+    """
     at_least(2, n=n)
     at_least(1, rows=rows)
     if not 0 < density <= 1:

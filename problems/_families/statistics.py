@@ -43,7 +43,15 @@ class _CauchyLoss:
 
 @family
 def robust_regression(n: int = 30, samples: int = 200, seed: int = 0) -> Problem:
-    """Regression with outliers under the Cauchy loss; the coefficients sum to 1."""
+    """Regression with outliers under the Cauchy loss; the coefficients sum to 1.
+
+    Parameters
+    ----------
+    n, samples
+        Coefficients, and observations, of which about a fifth are outliers.
+    seed
+        The same seed always gives the same problem.
+    """
     at_least(2, n=n, samples=samples)
     rng = stream(seed)
     X, truth = rng.standard_normal((samples, n)), rng.uniform(-1, 1, n)
@@ -81,7 +89,15 @@ class _PenalisedVariance:
 
 @family
 def sparse_pca(n: int = 100, samples: int = 60, seed: int = 0) -> Problem:
-    """A second principal component on the unit ball, made sparse by a concave log penalty."""
+    """A second principal component on the unit ball, made sparse by a concave log penalty.
+
+    Parameters
+    ----------
+    n, samples
+        Features, and observations.
+    seed
+        The same seed always gives the same problem.
+    """
     at_least(2, n=n, samples=samples)
     rng = stream(seed)
     loadings = np.zeros((2, n))

@@ -7,7 +7,29 @@ from .arrays import Array
 
 
 class Status(IntEnum):
-    """The `status` of a result. Only `SUCCESS` comes with ``success=True``."""
+    """The `status` of a result. Only `SUCCESS` comes with ``success=True``.
+
+    Attributes
+    ----------
+    SUCCESS
+        x is certified as a stationary point.
+    MAXITER, MAXFEV, MAXTIME, CALLBACK
+        A budget or the callback stopped the run; x is its best point.
+    INFEASIBLE
+        The linear rows cannot be met, as `result.farkas` proves.
+    LOCALLY_INFEASIBLE
+        No small step from x lowers the violation.
+    UNBOUNDED
+        The objective kept falling along feasible points.
+    NOT_FINITE
+        A value or a derivative is NaN or infinite at the start, or blocks the way on.
+    STALLED
+        Progress stopped short of the tolerance.
+    WRONG_GRADIENT, WRONG_PROX, WRONG_CURVATURE
+        `jac`, `prox` or `curvature` contradicts what the run saw.
+    PENALTY_TOO_SMALL, NOT_AFFINE
+        The paper's methods need a larger `penalty`, or linear constraints.
+    """
 
     __module__ = "scipy_iaipal"  # pickles name the public path
 

@@ -23,6 +23,25 @@ __all__ = ["ialm", "qp", "qp_a", "rqp", "spa1", "spa2", "spa3"]
 # Yields iterates, given the problem and the first penalty.
 _Baseline = Callable[[EqualityForm, float], Iterates]
 
+_DOC = """
+
+Pass it as the `method` of `scipy.optimize.minimize`, with linear constraints only.
+
+Options
+-------
+curvature : (float, float)
+    Required: (m_f, L_f), such that the Hessian of f has its eigenvalues in [-m_f, L_f].
+penalty : float
+    The first penalty.
+prox, tol, stationarity_tol, feasibility_tol, maxiter, maxfev, maxtime, disp
+    As for `iaipal`, and so are the options for finite differences.
+
+Returns
+-------
+OptimizeResult
+    The fields and the certificate of `iaipal`.
+"""
+
 
 def _solver(name: str, doc: str, baseline: _Baseline, penalty: float | None = None) -> Solver:
     def choose(options: Options) -> Method:
@@ -37,7 +56,7 @@ def _solver(name: str, doc: str, baseline: _Baseline, penalty: float | None = No
 
         return method
 
-    return Solver(name, __name__, doc, COMMON, choose)
+    return Solver(name, __name__, doc + _DOC, COMMON, choose)
 
 
 qp = _solver("qp", "QP-AIPP, a quadratic penalty method.", partial(qp_iterates, adaptive=False))

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from .._core.arrays import EPS, Array, largest
-from .._core.derivatives.differences import NEARBY, SPARSE_ROWS, Differences, Settings
-from .._core.derivatives.domain import Domain
+from .._core.derivatives.differences import Differences
+from .._core.derivatives.domain import NEARBY, Domain
 from .._core.derivatives.noise import CLEAN, noise_level
+from .._core.derivatives.sampling import SPARSE_ROWS
+from .._core.derivatives.steps import Settings
 from .._core.matrix import Matrix
 from .._core.problem import Errors
 from .._core.work import Work
@@ -111,14 +113,18 @@ class Accuracy:
         return output
 
     @property
-    def rough(self) -> bool:
+    def unchecked(self) -> bool:
         """Whether quick differences are in use, which must be checked before a success."""
         return self._inexact and not self.checked
 
-    def sharpen(self) -> None:
+    def start_checking(self) -> None:
         """Use checked differences from now on."""
-        self.version += self.rough
+        self.version += self.unchecked
         self.checked = True
+
+    def stop_checking(self) -> None:
+        """Go back to quick differences, since the run has moved far from any answer."""
+        self.checked = False
 
     def widen(self, variables: Array) -> bool:
         """Allow longer steps in the variables of a mask; False if there are none to allow."""

@@ -75,13 +75,23 @@ class Outputs:
     first_only: bool = False  # whether they return (value, gradient)
 
     def __call__(self, x: Array) -> Array:
+        return self.at([x], lambda _: None)[0]
+
+    def at(self, points: Iterable[Array], count: Callable[[int], Any]) -> list[Array]:
+        """The values at several points, each counted before its call."""
+        values = []
         try:
             with np.errstate(**self.functions[0].errors):
-                found = [f.function(x.copy(), *f.args) for f in self.functions]
+                for x in points:
+                    count(1)
+                    parts = []
+                    for f in self.functions:
+                        v = f.function(x.copy(), *f.args)
+                        parts.append(np.array(v[0] if self.first_only else v, x.dtype).ravel())
+                    values.append(parts[0] if len(parts) == 1 else np.concatenate(parts))
         except StopIteration as stop:
             raise Escaped(stop) from None
-        parts = [np.array(v[0] if self.first_only else v, x.dtype).ravel() for v in found]
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+        return values
 
 
 class Batches:
@@ -95,13 +105,13 @@ class Batches:
         self._size = FIRST_BATCH if work.maxtime < math.inf else BATCH_ENTRIES
         self._picklable: bool | None = None
 
-    def __call__(self, points: Iterable[Array], count: int) -> Iterator[Array]:
-        points = iter(points)
+    def __call__(self, points: Iterable[Array], count: int) -> Iterable[Array]:
+        if self.workers is map or count == 1:
+            return self.function.at(points, self.count)
+        return self._in_batches(iter(points))
+
+    def _in_batches(self, points: Iterator[Array]) -> Iterator[Array]:
         for first in points:
-            if self.workers is map or count == 1:
-                self.count(1)
-                yield self.function(first)
-                continue
             size = min(self._size, max(1, BATCH_ENTRIES // len(first)))
             batch, started = [first, *islice(points, size - 1)], self.work.seconds()
             self.count(len(batch))

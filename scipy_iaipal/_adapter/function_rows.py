@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from .._checks import MatrixReader, matrix, real_array
 from .._core.arrays import EPS, Array
+from .._core.certificate import COARSEST
 from .._core.matrix import Matrix, stack
 from .._core.problem import Errors
 from .calls import Memo, Outputs, UserFunction
@@ -92,9 +93,10 @@ class _Differenced:
         if self._affine and self._last is not None and (aside or not self.accuracy.checked):
             y, at_y, J, errors = self._last
             allowed = 10 * EPS * (abs(value) + abs(at_y) + J.abs_dot(abs(x) + abs(y)))
-            if errors is not None:
-                allowed += errors.slopes.dot(abs(x - y))
-            allowed += EPS**0.5 * 10 * J.abs_dot(abs(x - y))
+            change = J.abs_dot(abs(x - y))
+            allowed += EPS**0.5 * 10 * change
+            if errors is not None:  # a slope that is lost in its error must not excuse everything
+                allowed += np.minimum(errors.slopes.dot(abs(x - y)), COARSEST * change)
             # A row that did not change has shown nothing, and its other slopes may have changed.
             if ((abs(value - at_y - J.dot(x - y)) <= allowed) & (value != at_y)).all():
                 if (J.abs_dot(abs(y)) > AFAR * J.abs_dot(abs(x))).any():  # it was read from afar

@@ -12,8 +12,8 @@ from .._checks import finite_array
 from .._core.arrays import Array, clip, norm
 from .._core.certificate import Tolerances
 from .._core.default import default
-from .._core.derivatives.differences import Settings
 from .._core.derivatives.domain import Domain
+from .._core.derivatives.steps import Settings
 from .._core.driver import Outcome, drive
 from .._core.problem import Nonsmooth, Problem
 from .._core.status import Status, Stop

@@ -37,8 +37,8 @@ class Iterate:
     subgradient_error: float  # from rounding in the prox
     # The judge's verdict:
     passes: bool = False  # whether it may be called a success
-    tight: bool = False  # whether it passes with no entry excused for being unimportant
-    settled: bool = False  # whether it passes and more steps would be of no use
+    strict: bool = False  # whether it passes with no entry excused for being unimportant
+    converged: bool = False  # whether it passes and more steps would be of no use
     accuracy: float = 0.0  # the relative accuracy that noise allows, if that is the limit
     # What the method adds:
     route: str = ""
@@ -48,5 +48,6 @@ class Iterate:
     inconsistent: bool = False  # whether the rows' tangents contradict each other here
     curvature: Callable[[], Array] | None = None  # the method's latest model, for a warm start
     kinks: dict[int, Array] = field(default_factory=dict)  # rows of J that are combined slopes
+    kinks_ahead: Array | None = None  # the side, if any, to which each row turned in a search
     constants: tuple[float, float] | None = None  # the (m_f, L_f) that a paper's method used
     recorded: bool = False  # whether the driver has counted it

@@ -1,9 +1,12 @@
 """The default method: a descent, and another for as long as its end has a way down."""
 
+from contextlib import suppress
+
 from .certificate import Iterate
 from .descent import Descent
 from .judge import Judge
 from .problem import Problem
+from .restoration import onto_rows
 from .saddle import Path, way_down
 from .start import certified_start
 from .status import BUDGETS, Stop
@@ -36,10 +39,13 @@ def default(problem: Problem, judge: Judge, start: Iterate) -> Iterates:
         if lower is None:
             break
         saddle, start = end, lower
+        problem.accuracy.stop_checking()
         if saddle is not None:
-            saddle.settled = saddle.tight = False
+            saddle.converged = saddle.strict = False
             if not saddle.recorded:
                 yield saddle
     if end is not None:
-        end.settled = True
+        with suppress(Stop):  # a budget has cut short only the polishing
+            end = (not end.kinks and onto_rows(problem, judge, end)) or end
+        end.converged = True
         yield end

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from .arrays import largest
+from .barrier.homotopy import homotopy
 from .barrier.method import barrier
 from .bundle.detection import KinkWatch
 from .bundle.method import bundle
@@ -22,6 +23,7 @@ from .problem import Problem
 from .restoration import restore
 from .saddle import Path
 from .splitting.method import splitting
+from .start import certified_start
 from .status import Status, Stop
 from .stream import Iterates, Method
 
@@ -30,13 +32,11 @@ SLOW_IF_SMALL = 80  # the same on a small one, with one more for each variable
 DEAR = 10  # and so many more for each variable, before a dense one is taken
 WINDOW, FAST = 10, 100.0  # but not while so many iterations cut the residual by this factor
 RESTORATIONS = 4
-BLOCKED = 5  # iterations in which strained rows get no nearer to holding, before the first
-STRAINED = 1e3  # multipliers that change by this many times the pull of f
+BLOCKED = 5  # iterations in which strained rows get no nearer to holding
+STRAINED = 1e3  # multipliers that change by this many times the gradient of f
 STILL = 1e-6  # relative change in the violation that is none
-LOWER = 1e-4  # relative fall in f that makes a point that passed a thing of the past
-# Jumps in a row's slopes after which:
-KINK = 2  # the bundle route is tried
-HOPELESS = 12  # the run ends, if that route has failed or cannot be had
+KINK = 2  # jumps in a row's slopes after which the Newton route is left
+EARLY = 5  # two concave steps running, among so many first ones, mark a concave objective
 
 
 class Trouble(Enum):
@@ -46,6 +46,7 @@ class Trouble(Enum):
     SLOW = auto()
     BLOCKED = auto()  # the rows get no nearer to holding
     KINK = auto()
+    CONCAVE = auto()
 
 
 class Descent:
@@ -66,45 +67,48 @@ class Descent:
         # A dense Hessian from differences costs n gradients a step, so it waits the longer.
         wait = 0 if problem.has_hessian else DEAR * len(problem.x0)
         self.dear = self.slow + wait if small else math.inf
+        self.homotopy_left = self.barrier_left and not small and _has_central_path(problem)
         self.unmoved: Iterate | None = None  # a feasible start that the run failed to better
-        self._again: Method | None = None  # the barrier route, while it has not run from the start
         self._next: Method | None = None  # the barrier route, once a slow run has found it
 
     def run(self, start: Iterate) -> Generator[Iterate, None, Iterate | None]:
-        """Returns the point that passes, if any. A settled one has not been yielded."""
+        """Returns the point that passes, if any. A converged one has not been yielded."""
         problem, judge, kinks, first = self.problem, self.judge, self.kinks, start
         plain: Method = newton if problem.suits_newton else through_prox
         route = (self._is_sparse(start) and self._barrier(start, dense=False)) or plain
         while True:
             last, trouble = yield from self._follow(route, start, watched=route is plain)
-            if last.settled or judge.last_chance(last):
+            if last.converged or judge.last_chance(last):
                 return last
             if kinks is not None and kinks.kinked(1) and self.bundle_left:
                 self.bundle_left, sides = False, kinks.sides * (kinks.jumps > 0)
                 end, _ = yield from self._follow(partial(bundle, sides=sides), last, watched=False)
-                if end.settled or judge.last_chance(end):
+                if end.converged or judge.last_chance(end):
                     return end
-                kinks.jumps[:], start = 0, last
+                # Many small kinks, as an adaptive integrator makes, may pass for noise.
+                problem.accuracy.measure(last.point.x, thorough=True)
+                self.kinks = kinks = KinkWatch(problem)
+                start = certified_start(problem, judge, last.point.x) or last
             elif trouble is Trouble.SLOW and self._next is not None:
                 route, start = self._next, last
+            elif trouble is Trouble.CONCAVE:
+                self.homotopy_left = False
+                start, _ = yield from self._follow(homotopy, first, watched=False)
             elif last.infeasibility > 1 and self.restorations:
                 self.restorations -= 1
                 if (restored := restore(problem, judge, last, self.method)) is None:
                     self.restorations, start = 0, last
                 else:
                     yield (start := restored)
+                    problem.accuracy.stop_checking()
                     self.kinks = kinks = KinkWatch(problem)
-                # A barrier that has jammed twice gives way.
-                route = plain if self.restorations < RESTORATIONS - 1 else route
+                route = plain
             elif kinks is not None and (rows := kinks.kinked(KINK)):
                 raise Stop(Status.STALLED, kinked=rows)
             elif route is not plain:
                 route, start = plain, last
             elif (other := self._barrier(last, dense=True)) is not None:
                 route, start = other, last
-            elif self._again is not None:
-                # The run may have been drawn to a degenerate point, which another path avoids.
-                route, start, self._again = self._again, first, None
             else:
                 self.unmoved = first if first.infeasibility <= 1 and last.fun >= first.fun else None
                 return None
@@ -136,9 +140,7 @@ class Descent:
             self.barrier_left = not dense and len(point.x) <= DENSE_VARIABLES
             return None
         self.barrier_left = False
-        route = partial(barrier, hessian=hessian)
-        self._again = route if dense else None
-        return route
+        return partial(barrier, hessian=hessian)
 
     def _follow(
         self, route: Method, start: Iterate, watched: bool
@@ -146,18 +148,21 @@ class Descent:
         """Yield a route's iterates until it ends or is in trouble; return the one to go on from."""
         last, passed, least, earlier, blocked = start, None, np.inf, np.inf, 0
         gain, violation = np.inf, start.violation  # a fall that is gathering pace is no block
-        patience = BLOCKED * 3 ** (RESTORATIONS - self.restorations)
+        before, concave = start.point, 0
         for count, last in enumerate(route(self.problem, self.judge, start)):
             self.path.visit(last.point.x)
-            if last.settled:
+            if last.converged:
                 return last, Trouble.STALL
             yield last
-            if last.passes and (passed is None or last.tight >= passed.tight):
+            if last.passes and (passed is None or last.strict >= passed.strict):
                 passed = last
-            elif passed is not None and _clearly_lower(last, passed):
-                passed = None
             if not watched or passed is not None:
                 continue
+            if self.homotopy_left and count <= EARLY:
+                s, y = last.point.x - before.x, last.point.g - before.g
+                before, concave = last.point, concave + 1 if s.dot(y) < 0 else 0
+                if concave == 2:
+                    return last, Trouble.CONCAVE
             if not count % WINDOW:
                 slow, earlier = last.optimality > earlier / FAST, last.optimality
                 if slow and count >= self.slow:
@@ -169,14 +174,14 @@ class Descent:
             if self.kinks is None:
                 continue
             self.kinks.visit(last, self.judge.sizes)
-            if self.kinks.kinked(KINK if self.bundle_left or count > 5 * HOPELESS else HOPELESS):
+            if self.kinks.kinked(KINK):
                 return last, Trouble.KINK
             last_gain, gain, violation = gain, violation - last.violation, last.violation
             if last.infeasibility <= 1 or last.violation < 0.9 * least:
                 least, blocked = last.violation or np.inf, 0
             elif self.restorations and gain <= 2 * abs(last_gain):
                 blocked += _strained(last) or abs(gain) <= STILL * violation
-                if blocked >= patience:
+                if blocked >= BLOCKED:
                     return last, Trouble.BLOCKED
         return passed or last, Trouble.STALL
 
@@ -191,9 +196,10 @@ def through_prox(problem: Problem, judge: Judge, start: Iterate) -> Iterates:
     yield from proximal_gradient(problem, judge, start, found)
 
 
-def _clearly_lower(new: Iterate, old: Iterate) -> bool:
-    terms = abs(old.fun) + float(abs(old.point.g) @ abs(old.point.x))
-    return new.infeasibility <= 1 and new.fun < old.fun - LOWER * terms - 10 * old.point.f_noise
+def _has_central_path(problem: Problem) -> bool:
+    h = problem.h
+    bounded = (np.isfinite(h.lower) | np.isfinite(h.upper)).all() and (h.lower < h.upper).any()
+    return bool(bounded) and problem.functions is None and problem.warm is None
 
 
 def _strained(it: Iterate) -> bool:

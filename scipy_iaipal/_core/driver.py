@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .arrays import TINY, Array, largest
+from .audit import audit
 from .certificate import Iterate, Tolerances
 from .default import default
 from .failures import farkas_vector, rows_alone, unbounded
@@ -56,11 +57,11 @@ def drive(
     except Stop as stop:
         outcome.status, outcome.detail = stop.status, stop.detail
         outcome.conflict, outcome.kinked = stop.conflict, stop.kinked
-    if outcome.status in BUDGETS and outcome.best and outcome.best.tight:
+    if outcome.status in BUDGETS and outcome.best and outcome.best.strict:
         outcome.status = Status.SUCCESS  # the budget cut short only the polishing
     if outcome.status is Status.SUCCESS and outcome.best is not None:
         try:
-            judge.audit(outcome.best)
+            audit(judge, outcome.best)
         except Stop as stop:
             outcome.status, outcome.detail = stop.status, stop.detail
     return outcome
@@ -89,13 +90,13 @@ class _Run:
             work.nit += not again
             if again:
                 self.outcome.history.pop()
-            if current.settled or current.conflict is not None or self._better(current):
+            if current.converged or current.conflict is not None or self._better(current):
                 self.best = self.outcome.best = current
             self._record(current)
             if observe is not None and not again:
                 observe(current)
             self._check_unbounded(current, stalled=False)
-            if current.settled:
+            if current.converged:
                 raise Stop(Status.SUCCESS)
             if current.conflict is not None:
                 raise Stop(Status.LOCALLY_INFEASIBLE, conflict=current.conflict)
@@ -120,12 +121,8 @@ class _Run:
         differ = abs(new.fun - old.fun) > tolerances.relative * terms
         if max(new.infeasibility, old.infeasibility) <= 1 and differ and not new.passes:
             return new.fun < old.fun
-        if new.passes and old.passes and not differ:
-            return self._rank(new) <= self._rank(old)
         if new.passes or old.passes:
-            return new.passes and (not old.passes or new.fun < old.fun or new.tight)
-        if max(new.infeasibility, old.infeasibility) <= 1 and new.fun != old.fun:
-            return new.fun < old.fun or new.optimality < old.optimality / 2
+            return new.passes and (not old.passes or new.fun < old.fun or new.strict)
         steepness = max(largest(it.point.g) for it in (self.start, new, old))
         unit = tolerances.stationarity or tolerances.relative * steepness + TINY
         new_error, old_error = (
@@ -133,9 +130,6 @@ class _Run:
             for it in (new, old)
         )
         return new_error <= old_error
-
-    def _rank(self, it: Iterate) -> tuple[bool, bool, float]:
-        return not it.tight, self.judge.violates_inequality(it), it.optimality
 
     def _end(self, status: Status, at: Iterate, conflict: Array | None = None) -> Stop:
         self.outcome.best = at

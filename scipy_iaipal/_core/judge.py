@@ -6,15 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from .arrays import TINY, Array, clip, largest, norm
-from .audit import contradiction, inexactness
 from .certificate import COARSEST, ROUNDING, Iterate, Tolerances
 from .problem import Point, Problem
 from .sizes import Sizes
 from .stationarity import LOOSER, Stationarity
-from .status import Status, Stop
-
-LOOKS = 2  # at a user's prox, before it is taken for exact
-WANDER = 10.0  # iterates wander by this multiple of the errors of a prox
 
 
 class Judge:
@@ -27,7 +22,6 @@ class Judge:
         self.sizes = Sizes(problem)
         self.stationarity = Stationarity(problem, tolerances, self.sizes)
         self._allowed: tuple[Point, Array] | None = None
-        self.prox_error, self._looks = 0.0, LOOKS  # in an entry of a user's prox
         self.limited = 0.0  # the accuracy that an inexact prox allows
         self._first_rows: Array | None = None
         # How much each row has changed along the path. A linear row's slopes say that already.
@@ -126,7 +120,7 @@ class Judge:
         )  # fmt: skip
         self.stationarity.visit(point)
         self._grade(iterate, step, test=not interior)
-        iterate.settled = iterate.tight and (step is None or self._polished(iterate, step))
+        iterate.converged = iterate.strict and (step is None or self._polished(iterate, step))
         return iterate
 
     def last_chance(self, iterate: Iterate) -> bool:
@@ -138,42 +132,10 @@ class Judge:
             self._grade(iterate, 0 * iterate.residual)
         return iterate.passes
 
-    def prox_limits(self, iterate: Iterate, step: float, troubled: bool) -> bool:
-        """Whether the errors of a user's prox, at this step, explain what is left of the residuals.
-
-        The tolerance then rises to them, up to `COARSEST`; beyond that the run is stopped. A
-        prox that has seemed exact is looked at again only if the run is `troubled`.
-        """
-        h, point = self.problem.h, iterate.point
-        if not h.foreign or iterate.passes or not (troubled or self.prox_error or self._looks):
-            return False
-        self._looks = max(self._looks - 1, 0)
-        if not (error := max(inexactness(h, iterate, step), self.prox_error / 2)):
-            return False
-        self.prox_error = error
-        distance = largest(iterate.excess / (point.J.abs_dot(np.ones(len(point.x))) + TINY))
-        if max(step * largest(iterate.residual), distance) > WANDER * error:
-            return False
-        slope = self.stationarity.target(iterate) / self.tolerances.relative + TINY
-        accuracy = 1.2 * max(
-            max(largest(iterate.residual), error / step) / slope,
-            iterate.infeasibility * self.tolerances.relative,
-            error / (largest(self.sizes.size) + TINY),
-        )
-        absolute = self.tolerances.stationarity or self.tolerances.feasibility
-        if not absolute and self.tolerances.relative < accuracy <= COARSEST:
-            self.tolerances = replace(self.tolerances, relative=accuracy)
-            self.stationarity.relative, self._allowed, self.limited = accuracy, None, accuracy
-            if self.last_chance(iterate):
-                return True
-        raise Stop(Status.STALLED, f"`prox` is inexact, by about {error:.0e}. Tighten it.")
-
-    def audit(self, iterate: Iterate) -> None:
-        """Stop the run if a user's prox contradicts its own value at a point that passes."""
-        h, accuracy = self.problem.h, max(iterate.accuracy, self.tolerances.relative)
-        if h.foreign and (short := contradiction(h, iterate, accuracy)):
-            iterate.passes = iterate.tight = iterate.settled = False
-            raise Stop(Status.WRONG_PROX, f"Near x, h is {short:.1e} below that tangent.")
+    def limit_accuracy(self, accuracy: float) -> None:
+        """Raise the relative tolerance to what an inexact prox allows."""
+        self.tolerances = replace(self.tolerances, relative=accuracy)
+        self.stationarity.relative, self._allowed, self.limited = accuracy, None, accuracy
 
     def _grade(self, iterate: Iterate, step: Array | None, test: bool = True) -> None:
         point, h = iterate.point, self.problem.h
@@ -189,7 +151,7 @@ class Judge:
             and math.isfinite(iterate.optimality + iterate.violation)
         ):
             grade = self.stationarity.grade(iterate, error, step)
-            iterate.passes, iterate.tight = grade.passes, grade.tight
+            iterate.passes, iterate.strict = grade.passes, grade.strict
             iterate.accuracy = max(grade.accuracy, self.limited)
             if iterate.passes and point.c_errors is not None:
                 spans = point.J.abs_dot(self.sizes.ample)

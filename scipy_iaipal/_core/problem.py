@@ -35,11 +35,14 @@ class Accuracy(Protocol):
         """Counts the changes after which a point is worth evaluating again."""
 
     @property
-    def rough(self) -> bool:
+    def unchecked(self) -> bool:
         """Whether quick differences are in use, which must be checked before a success."""
 
-    def sharpen(self) -> None:
+    def start_checking(self) -> None:
         """Use checked differences from now on."""
+
+    def stop_checking(self) -> None:
+        """Go back to quick differences, since the run has moved far from any answer."""
 
     def widen(self, variables: Array) -> bool:
         """Allow longer steps in the variables of a mask; False if there are none to allow."""
@@ -112,7 +115,7 @@ class Point:
     J: Matrix  # Jacobian of the rows
     f_errors: Errors | None = None
     c_errors: Errors | None = None  # of the last rows, c
-    rough: bool = False  # whether the derivatives come from quick differences
+    unchecked: bool = False  # whether the derivatives come from quick differences
     version: int = 0  # that of the problem's `accuracy`
 
     @property
@@ -211,7 +214,7 @@ class Problem:
         if not finite(g):
             return None
         return Point(
-            x, f, g, rows, J, f_errors, c_errors, self.accuracy.rough, self.accuracy.version
+            x, f, g, rows, J, f_errors, c_errors, self.accuracy.unchecked, self.accuracy.version
         )
 
     def refined(self, point: Point) -> Point | None:
@@ -220,7 +223,7 @@ class Problem:
 
     def doubt(self, point: Point, stalled: bool) -> None:
         """Suspect the derivatives at a point: check quick differences, or else look for noise."""
-        if point.rough:
-            self.accuracy.sharpen()
+        if point.unchecked:
+            self.accuracy.start_checking()
         elif point.version == self.accuracy.version:
             self.accuracy.measure(point.x, thorough=stalled)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .arrays import TINY, Array, largest
+from .arrays import TINY, Array, largest, norm
 from .certificate import Iterate, Tolerances
 from .derivatives.domain import inward
 from .judge import Judge
@@ -26,9 +26,8 @@ from .stream import Method
 STEPS = 200  # and one more for each variable
 TOLERANCE = 1e-6
 RESTORED = 1e-4  # share of the violation at which the job is done
-PLAIN = 100.0  # a least violation of fewer tolerances than this shows no conflict
+CHORD_STEPS = 8
 INSIDE = 0.1  # share of their sizes by which the variables are moved for a second try
-SPARE_ROWS = 20  # with more rows than this and two for each variable, only violated ones get an r
 
 
 def restore(problem: Problem, judge: Judge, stuck: Iterate, method: Method) -> Iterate | None:
@@ -50,6 +49,29 @@ def restore(problem: Problem, judge: Judge, stuck: Iterate, method: Method) -> I
     return first if second is None or second.conflict is not None else second
 
 
+def onto_rows(problem: Problem, judge: Judge, it: Iterate) -> Iterate | None:
+    """A point that passes as this one does, but with less of the violation that noise excused.
+
+    The kinks of an adaptive integrator spoil its slopes, yet chord steps can still meet its rows.
+    """
+    point, h, x, excess = it.point, problem.h, it.point.x, it.excess
+    terms = judge.tolerances.relative * point.J.abs_dot(judge.sizes.size)
+    if not (it.accuracy and h.polyhedral and point.J.dense and (abs(excess) > terms).any()):
+        return None
+    rows, free = (excess != 0) | (it.v != 0), judge.sizes.size * (it.subgradient == 0)
+    inverse = free[:, None] * np.linalg.pinv(point.J.data[rows] * free)
+    for _ in range(CHORD_STEPS):
+        trial = h.prox(x - inverse @ excess[rows], TINY)
+        if not norm(left := problem.excess(problem.rows(trial))) < norm(excess):
+            break
+        x, excess = trial, left
+    if x is point.x or h.base.sums or (new := problem.point(x)) is None:
+        return None
+    nearer = judge.certify(new, it.v, it.penalty)
+    nearer.route, nearer.curvature, nearer.ray = it.route, it.curvature, it.ray
+    return nearer if judge.last_chance(nearer) else None
+
+
 def _least_violation(
     problem: Problem, judge: Judge, start: Iterate, method: Method
 ) -> Iterate | None:
@@ -57,18 +79,18 @@ def _least_violation(
         return start
     size = np.where(judge.sizes.size > 0, judge.sizes.size, judge.sizes.ample)
     elastic, n = _Elastic(problem, start, size), len(size)
-    inner, own = elastic.problem, problem.A.m + elastic.rows
+    inner = elastic.problem
     inner_judge = Judge(inner, Tolerances(max(judge.tolerances.relative, TOLERANCE)))
-    if not len(own) or (first := certified_start(inner, inner_judge, inner.x0)) is None:
+    if (first := certified_start(inner, inner_judge, inner.x0)) is None:
         return None
     for it in islice(method(inner, inner_judge, first), STEPS + n):
-        left = largest(abs(it.point.x[n:]) + abs(it.excess[own]) / elastic.weights)
+        left = largest(abs(it.point.x[n:]) + abs(it.excess[problem.A.m :]) / elastic.weights)
         linear = largest(it.excess[: problem.A.m]) <= RESTORED * largest(start.excess)
-        if (left <= RESTORED and linear) or it.settled:
+        if (left <= RESTORED and linear) or it.converged:
             end = certified_start(problem, judge, it.point.x[:n])
-            if end is not None and left > RESTORED and end.infeasibility > PLAIN:
-                pull = abs(it.v) * it.point.J.abs_dot(inner_judge.sizes.ample)
-                end.conflict = np.where(pull > RESTORED * largest(pull), it.v, 0.0)
+            if end is not None and left > RESTORED and end.infeasibility > 1:
+                terms = abs(it.v) * it.point.J.abs_dot(inner_judge.sizes.ample)
+                end.conflict = np.where(terms > RESTORED * largest(terms), it.v, 0.0)
             return end
     return None
 
@@ -81,14 +103,12 @@ class _Elastic:
         point, n, linear = start.point, len(size), problem.A.m
         excess = start.excess[linear:]
         self.n, self.functions = n, problem.functions
-        self.rows = np.flatnonzero((excess != 0) | (len(excess) <= 2 * n + SPARE_ROWS))
-        spans = np.maximum(point.J.abs_dot(size)[linear:], abs(excess))[self.rows] + TINY
-        self.weights = spans * (largest(excess[self.rows] / spans) or 1.0)
-        k = len(self.rows)
-        self.columns = sp.csr_array((self.weights, (self.rows, np.arange(k))), (len(excess), k))
+        spans = np.maximum(point.J.abs_dot(size)[linear:], abs(excess)) + TINY
+        self.weights, k = spans * (largest(excess / spans) or 1.0), len(excess)
+        self.columns = sp.csr_array((self.weights, np.arange(k), np.arange(k + 1)))
         self.problem = replace(
             problem,
-            x0=np.concatenate((point.x, -excess[self.rows] / self.weights)),
+            x0=np.concatenate((point.x, -excess / self.weights)),
             f=_HalfSquare(n),
             h=_domain(problem.h, k),
             A=_widened(problem.A, sp.csr_array((linear, k))),
@@ -175,15 +195,15 @@ class _Truncated:
 
     def __init__(self, accuracy: Accuracy, n: int) -> None:
         self.accuracy, self.n, self.eps = accuracy, n, accuracy.eps
-        self.sharpen = accuracy.sharpen
+        self.start_checking, self.stop_checking = accuracy.start_checking, accuracy.stop_checking
 
     @property
     def version(self) -> int:
         return self.accuracy.version
 
     @property
-    def rough(self) -> bool:
-        return self.accuracy.rough
+    def unchecked(self) -> bool:
+        return self.accuracy.unchecked
 
     def widen(self, variables: Array) -> bool:
         return self.accuracy.widen(variables[: self.n])

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsmr
 
 from .arrays import TINY, Array, clip, irregular, largest, norm
-from .certificate import ROUNDING, Iterate
+from .certificate import Iterate
 from .judge import Judge
 from .linalg.dense import Singular
 from .linalg.diagonal import DiagonalSystems
@@ -22,13 +22,14 @@ from .problem import Point, Problem
 # Gradients that are spent:
 ORDINARY = 2
 THOROUGH = 20  # where the run has kept to a few directions, as a symmetry makes it
-FEW_STEPS = 2
 # Shares of the variables' sizes:
 PROBE = 1e-3  # the least move of a probe; it is up to ten times that where x has travelled far
 FARTHEST = 0.3  # the longest move off the point
+EXPLORED = 1e-2  # share of a probe's move; less travel may be only the error of differences
+TIE = 1e-9  # relative difference of variables that are alike, once a saddle has magnified rounding
 WEAK = 1e-6  # a multiplier that is worth less than this share of the slopes holds nothing
 NEGLIGIBLE = 1e-4  # share of a direction that is put down to the error in a projection
-SOFT = 1e-12  # keeps the projection's system nonsingular when rows are dependent
+DUAL_REG = 1e-12  # keeps the projection's system nonsingular when rows are dependent
 
 
 class Path:
@@ -36,24 +37,24 @@ class Path:
 
     def __init__(self, x0: Array) -> None:
         self.points = deque([x0], maxlen=2 * len(x0) + 2 if len(x0) <= DENSE_VARIABLES else 1)
-        self.steps = 0
+        self.moved = False
 
     def visit(self, x: Array) -> None:
-        """Take note of an iterate."""
-        if x is not self.points[-1]:
+        """Take note of an iterate. The last, tiny steps must not push out the telling ones."""
+        last = self.points[-1]
+        self.moved |= x is not last
+        if np.count_nonzero(abs(x - last) > EXPLORED * PROBE * abs(x)):
             self.points.append(x)
-            self.steps += 1
 
     def unexplored(self, d: Array, scale: Array) -> tuple[Array, bool]:
         """The part of d outside the span of the steps, and whether they kept to a subspace."""
         steps = np.diff(self.points, axis=0) / scale
-        lengths = np.sqrt((steps * steps).sum(axis=1))
-        steps = steps[lengths > WEAK] / lengths[lengths > WEAK, None]
+        steps = steps[abs(steps).max(axis=1) > EXPLORED]
         if not len(steps):
             return d, False
         _, values, directions = np.linalg.svd(steps, full_matrices=False)
-        span = directions[values > NEGLIGIBLE]
-        return d - (span @ d) @ span, len(span) < len(steps) / 2
+        span = directions[values > EXPLORED]
+        return d - (span @ d) @ span, 2 * len(span) < min(len(steps), len(d) + 1)
 
 
 class _Cone:
@@ -75,7 +76,7 @@ class _Cone:
         self.J, self.scale = point.J, scale
         self._systems = None
         if point.J.explicit:
-            self.J = Frame(problem, h.base, point, scale).J
+            self.J = Frame.of(problem, point, scale).J
             self._systems = DiagonalSystems(self.J, problem.work)
         sums = np.ones(self.J.m - point.J.m, bool)
         self.side = np.concatenate((self.side, row_side, sums))
@@ -113,7 +114,9 @@ class _Cone:
             )
             return np.asarray(d - normals @ lsmr(normals, d, atol=1e-9, btol=1e-9, maxiter=100)[0])
         index, active = free.nonzero()[0], rows.nonzero()[0]
-        face = self._systems.factor(index, active, np.ones(len(index)), np.full(len(active), SOFT))
+        face = self._systems.factor(
+            index, active, np.ones(len(index)), np.full(len(active), DUAL_REG)
+        )
         d[index] = face.solve(d[index], np.zeros(len(active)))[0]
         return d
 
@@ -123,7 +126,7 @@ def way_down(problem: Problem, judge: Judge, it: Iterate, path: Path) -> Array |
     if (
         it.kinks
         or it.convex
-        or (not largest(it.point.g) and it.point.f == 0 and path.steps and not it.fun)
+        or (not largest(it.point.g) and it.point.f == 0 and path.moved and not it.fun)
     ):
         return None
     sizes, x = judge.sizes, it.point.x
@@ -178,9 +181,10 @@ def _least_curved(
     for group in problem.h.coupled:  # such as a symmetric matrix, whose ties mean nothing
         free[group] = False
     order = np.flatnonzero(free)[np.argsort(point.x[free])]
-    equal = np.diff(point.x[order]) <= ROUNDING * abs(point.x[order[1:]])
+    equal = np.diff(point.x[order]) <= TIE * abs(point.x[order[1:]])
+    equal &= np.diff(problem.x0[order]) == 0
     tied = equal & (abs(np.diff((scale * d)[order])) > NEGLIGIBLE * (scale * abs(d))[order[1:]])
-    confined |= bool(path.steps <= FEW_STEPS or tied.any() or unmoved[free].any())
+    confined |= bool(tied.any() or unmoved[free].any())
     d = e if (e := cone.project(fresh)).any() else d
     gradient, basis, products = point.lagrangian_gradient(it.v), np.zeros((0, n)), np.zeros((0, n))
     best = d

@@ -1,5 +1,7 @@
 """The unit of each variable, as the path of a run shows it."""
 
+from functools import cached_property
+
 import numpy as np
 
 from .arrays import WIDEST, Array, largest
@@ -30,21 +32,23 @@ class Sizes:
 
     def visit(self, x: Array) -> None:
         """Move on to a point."""
+        for name in ("travel", "length", "ample"):
+            vars(self).pop(name, None)
         self._low, self._high = np.minimum(self._low, x), np.maximum(self._high, x)
         self._x, past = x, np.minimum(np.maximum(self._high, -self._low), 1.0)
         self.size: Array = self.shared(np.maximum(abs(x), past))
 
-    @property
+    @cached_property
     def travel(self) -> Array:
         """How far each variable is from its start; its whole range, if it started from zero."""
         return self.shared(np.where(self._x0 == 0, self._high - self._low, abs(self._x - self._x0)))
 
-    @property
+    @cached_property
     def length(self) -> Array:
         """See the class."""
         return np.minimum(self.size, np.maximum(self.travel, LEAST_LENGTH * self.size))
 
-    @property
+    @cached_property
     def ample(self) -> Array:
         """See the class."""
         boxed = (self.size == 0) & (self._width < WIDEST)

@@ -19,12 +19,12 @@ def certified_start(problem: Problem, judge: Judge, x0: Array) -> Iterate | None
         if h.value(x) or not h.nonnegative:
             subgradient, error = (x0 - x) / START_STEP, ROUNDING * largest(x) / START_STEP
     point = problem.point(x)
-    if point is not None and point.rough and problem.accuracy.widen(_unseen(point)):
+    if point is not None and point.unchecked and problem.accuracy.widen(_unseen(point)):
         point = problem.point(x)
     if point is None:
         return None
     start = judge.certify(point, np.zeros(point.J.m), 0.0, subgradient, subgradient_error=error)
-    start.settled = False  # that is for a method to say
+    start.converged = False  # that is for a method to say
     return start
 
 

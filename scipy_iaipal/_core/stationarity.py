@@ -12,21 +12,22 @@ from .sizes import Sizes
 
 LOOSER = 100.0  # the margin between the test on the whole and those on single entries
 DEAR = 300.0  # the first may be this much looser for a steep variable, if differences are paid for
-SHARPEN_AT = 30.0  # multiple of the tolerance from which the next iterate is likely to pass
+CHECK_AT = 30.0  # multiple of the tolerance from which the next iterate is likely to pass
 # In lengths of the variables:
 PROBE = 1e-3  # the step that measures curvature; a shorter secant counts as this long
 NEARBY = 0.1  # the distance over which a measured curvature is trusted
+IDLE = 3  # tests without progress after which noise may excuse a residual
 KEPT = 2  # earlier points that are kept for their gradients
 MARGIN = 2.0  # iterates wander by this multiple of the errors in the derivatives
 UNIT_RANGE = 1e-9  # the ratio of units that is allowed for where nothing shows them
-CANCELLING = 1e3  # multipliers that pull so much harder than f does are cancelling each other
+CANCELLING = 1e3  # multipliers whose terms are so much larger than g are cancelling each other
 
 
 class Grade(NamedTuple):
     """The verdict on a residual."""
 
     passes: bool
-    tight: bool = False  # whether it does so with no entry excused for being unimportant
+    strict: bool = False  # whether it does so with no entry excused for being unimportant
     accuracy: float = 0.0  # the relative error of the derivatives, if that is what limits it
 
 
@@ -40,6 +41,7 @@ class Stationarity:
         self._steepest_entries: Array = np.zeros(len(problem.x0))  # and that of each entry
         self._first_value = 0.0  # of f
         self._least = math.inf  # residual so far
+        self._idle = 0  # tests since that last halved
         self._current: Point | None = None
         self._previous: Point | None = None
         self._spread = 0.0  # how far off the farthest of them is, in lengths
@@ -70,18 +72,16 @@ class Stationarity:
         beyond = np.maximum(abs(iterate.residual) - MARGIN * error, 0.0)  # what no error explains
         left = math.inf if step is None else largest(step) / (largest(self.sizes.size) + TINY)
         stuck = left <= LOOSER * ROUNDING
-        if point.rough:
-            if largest(beyond) <= SHARPEN_AT * target or left <= SHARPEN_AT * self.relative:
-                self.problem.accuracy.sharpen()
+        if point.unchecked:
+            if largest(beyond) <= CHECK_AT * target or left <= CHECK_AT * self.relative:
+                self.problem.accuracy.start_checking()
             return Grade(False)
         if self.absolute is not None:
             passes = iterate.optimality + iterate.subgradient_error <= self.absolute
             return Grade(passes, passes)
-        idle, self._least = (
-            iterate.optimality > self._least / 2,
-            min(iterate.optimality, self._least),
-        )
-        if (idle or stuck) and (noise := _lagrangian_noise(iterate)):
+        self._idle = self._idle + 1 if iterate.optimality > self._least / 2 else 0
+        self._least = min(iterate.optimality, self._least)
+        if (self._idle >= IDLE or stuck) and (noise := _lagrangian_noise(iterate)):
             # No descent method can remove an entry whose Newton step gains less than the noise.
             curvature = self._known_curvature(iterate)
             hidden = curvature * math.sqrt(noise / (largest(curvature * self.sizes.length) + TINY))
@@ -93,7 +93,7 @@ class Stationarity:
             return Grade(False)
         grade = self._entries(iterate, error, beyond, self._known_curvature(iterate))
         # The gradient may vanish at the solution. Its scale is then how fast it changes.
-        if not grade.tight and (stuck or self._spread < PROBE / 10) and self._probe(iterate):
+        if not grade.strict and (stuck or self._spread < PROBE / 10) and self._probe(iterate):
             grade = self._entries(iterate, error, beyond, self._known_curvature(iterate))
         return grade
 
@@ -103,8 +103,8 @@ class Stationarity:
         point, sizes, tol, v = iterate.point, self.sizes, self.relative, abs(iterate.v)
         size, length, ample = sizes.size + TINY, sizes.length + TINY, sizes.ample + TINY
         slopes = abs(point.g) + _term_slopes(self.problem, iterate)
-        pulls = np.minimum(point.J.abs_tdot(v), CANCELLING * largest(slopes * ample) / size)
-        own = self.scale = sizes.shared(slopes + pulls + curvature)
+        row_terms = np.minimum(point.J.abs_tdot(v), CANCELLING * largest(slopes * ample) / size)
+        own = self.scale = sizes.shared(slopes + row_terms + curvature)
         # How much the Lagrangian varies, through the variables that no bound holds.
         h = self.problem.h
         variation = largest(own * length * ((point.x > h.lower) & (point.x < h.upper)))
@@ -118,7 +118,7 @@ class Stationarity:
         if (beyond + iterate.subgradient_error > most).any():
             return Grade(False)
         beyond = beyond - LOOSER * tol * own - iterate.subgradient_error
-        if not (tight := bool((beyond <= 0).all())):
+        if not (strict := bool((beyond <= 0).all())):
             # An entry is excused if it cannot matter to f, and its variable is near its own
             # minimum or is pulled only by rows that cannot matter either.
             idle = v * point.J.abs_dot(ample) <= tol * max(variation, largest(slopes * length))
@@ -129,15 +129,16 @@ class Stationarity:
             if (beyond > excuse).any():
                 return Grade(False)
         if isinstance(error, float):
-            return Grade(True, tight)
+            return Grade(True, strict)
         shares = error / (
-            self._error_scale(iterate, sizes.shared(slopes + pulls), curvature, variation) + TINY
+            self._error_scale(iterate, sizes.shared(slopes + row_terms), curvature, variation)
+            + TINY
         )
         if (accuracy := largest(shares)) > max(COARSEST, tol):
             self.problem.accuracy.widen(shares > COARSEST)
             return Grade(False)
         limited = accuracy > tol or (abs(iterate.residual) > most).any()
-        return Grade(True, tight, accuracy * limited)
+        return Grade(True, strict, accuracy * limited)
 
     def _has_unit(self, point: Point) -> Array:
         """Which variables' sizes are known to be their units: by their start, or by some row."""
@@ -160,9 +161,9 @@ class Stationarity:
         shared = variation / ample * self._has_unit(point) + least
         # Curvature counts over the variable's size, but no further than f is known to change.
         size = np.where(unseen, ample, np.maximum(abs(x0), sizes.size))
-        bend = np.where(unseen, diagonal, np.maximum(curvature / (sizes.length + TINY), diagonal))
+        second = np.where(unseen, diagonal, np.maximum(curvature / (sizes.length + TINY), diagonal))
         change = max(abs(point.f), abs(point.f - self._first_value), largest(terms * sizes.length))
-        shared += np.minimum(np.sqrt(change * bend), bend * size)
+        shared += np.minimum(np.sqrt(change * second), second * size)
         # Huge multipliers of degenerate rows must not inflate it far beyond what f shows.
         of_f = abs(point.g) + _term_slopes(self.problem, iterate)
         of_f += np.minimum(self._steepest_entries, terms + curvature)
@@ -176,13 +177,14 @@ class Stationarity:
         others = [p for p in self._others if p is not self._previous]
         others = [p for p in (*others[:KEPT], self._previous) if p and self._near(point.x, p.x)]
         self._spread = 0.0
+        ample, size = self.sizes.ample, self.sizes.size + TINY
+        of_f = abs(point.g) + self._steepest * PROBE
         self._others, found = others, point.diagonal_curvature(v) * length
         for other in others:
-            of_f = abs(other.g - point.g)
             change = abs(other.lagrangian_gradient(v) - point.lagrangian_gradient(v))
             # Where the rows are degenerate, huge multipliers would excuse anything.
-            most = largest((of_f + abs(point.g) + self._steepest * PROBE) * self.sizes.ample)
-            change = np.minimum(change, CANCELLING * most / (self.sizes.size + TINY))
+            most = largest((of_f + abs(other.g - point.g)) * ample)
+            change = np.minimum(change, CANCELLING * most / size)
             change = change - other.gradient_error(v) - point.gradient_error(v)
             moved = largest((other.x - point.x) / (length + TINY))
             found, self._spread = (

@@ -23,9 +23,9 @@ def ialm_iterates(form: EqualityForm, beta: float) -> Iterates:
             # The proximal weight m_f |. - x|^2 is the subproblem's, with lam = 1 / (2 m_f).
             psi = ProxSubproblem(form, 1 / (2 * form.m_f), beta, y, x)
             x, residual = _accelerated_gradient(psi, form.rho_hat / 4)
-            pull = (x - psi.centre) / psi.lam
-            moving = norm(pull) > form.rho_hat / 2
-            yield form.certify(x, psi.multiplier(x), residual - pull, beta, psi.lam / psi.M)
+            proximal = (x - psi.centre) / psi.lam
+            moving = norm(proximal) > form.rho_hat / 2
+            yield form.certify(x, psi.multiplier(x), residual - proximal, beta, psi.lam / psi.M)
         e = form.A(x) - form.b
         first_violation = first_violation if k else norm(e)
         gamma = math.log(2) * first_violation / ((k + 1) * math.log(k + 2) ** 2)

@@ -5,6 +5,7 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.linalg import lapack
 from scipy.optimize import lsq_linear
 
 from scipy_iaipal._core.curvature.dense import DenseModel
@@ -12,15 +13,16 @@ from scipy_iaipal._core.curvature.diagonal import DiagonalModel
 from scipy_iaipal._core.curvature.limited import LimitedModel
 from scipy_iaipal._core.curvature.pair import Pair
 from scipy_iaipal._core.derivatives.colouring import colour_columns, colour_symmetric
-from scipy_iaipal._core.derivatives.noise import noise_level
+from scipy_iaipal._core.derivatives.noise import noise_level, roughness
 from scipy_iaipal._core.derivatives.pattern import find_pattern
 from scipy_iaipal._core.linalg import sparse
 from scipy_iaipal._core.linalg.kkt import Kkt
 from scipy_iaipal._core.matrix import Matrix
+from scipy_iaipal._core.newton.multipliers import least_squares_multipliers
 from scipy_iaipal._core.qp.active_set import active_set
 from scipy_iaipal._core.qp.interior import interior_point
 from scipy_iaipal._core.qp.projected import projected_newton
-from scipy_iaipal._core.qp.subproblem import Subproblem
+from scipy_iaipal._core.qp.subproblem import Step, Subproblem
 from scipy_iaipal._core.splitting.anderson import Anderson
 from scipy_iaipal._core.splitting.projection import Projection
 from scipy_iaipal._core.work import Work
@@ -86,6 +88,35 @@ def test_the_primal_dual_system_and_its_inertia(with_qdldl, rng, n, shift):
         np.testing.assert_allclose(K @ kkt.solve(right), right, atol=1e-6)
 
 
+def test_the_dense_system_without_dsytrs_as_in_an_old_scipy(monkeypatch):
+    monkeypatch.delattr(lapack, "dsytrs", raising=False)
+    kkt, J = Kkt(2, 1), Matrix(sp.csr_array([[1.0, 2.0]]))
+    kkt.load([Matrix(sp.csr_array(np.eye(2)))], 1.0, J, np.ones(1))
+    assert kkt.factor(np.zeros(2), np.zeros(1))
+    np.testing.assert_allclose(kkt.solve(np.array([0, 0, 5.0])), [1, 2, -1])
+
+
+@given(rng=RNG, m=st.integers(1, 3))
+def test_least_squares_multipliers_against_the_pseudoinverse(rng, m):
+    n, J, g = 6, rng.randn(m, 6), rng.randn(6)
+    limits, side = np.zeros(n + m), np.r_[1, np.zeros(n - 1, int), np.ones(m, int)]
+    sub = Subproblem(g, DenseModel(n, 1.0), Matrix(J), limits, limits, np.ones(m), Work())
+    found = least_squares_multipliers(sub, Step(np.zeros(n), rng.randn(m), side))
+    np.testing.assert_allclose(found, -np.linalg.pinv(J[:, 1:].T) @ g[1:], atol=1e-9)
+
+
+@given(rng=RNG, place=st.floats(-0.5, 0.5))
+def test_roughness_is_a_kink_anywhere_on_the_line_and_never_a_smooth_curve(rng, place):
+    def sample(points):
+        t = np.sum(points, axis=1) - x.sum()
+        return np.c_[np.exp(9 * t), abs(t - place * way.sum())]
+
+    x, way = rng.rand(2), np.full(2, 5e-3)
+    smooth, kinked = roughness(sample, x, sample([x])[0], way)
+    assert smooth == 0
+    assert 1e-2 < kinked / way.sum() < 1
+
+
 @pytest.mark.parametrize("store", [np.array, sp.csr_array])
 @pytest.mark.parametrize("kind", ["dense", "diagonal"])
 @given(rng=RNG, m=st.integers(0, 30))
@@ -110,7 +141,7 @@ def test_the_subproblem_against_bounded_least_squares(solver, rng, n, m):
     if solver == "active set":
         step = active_set(sub, np.zeros(n + m, int), np.zeros(m), 200)
     elif solver == "interior":
-        step = interior_point(sub, 1.0, large=False)
+        step = interior_point(sub, large=False)
     else:
         step = projected_newton(sub, model, np.zeros(m))
     # With slacks s, it is the least |d + g|^2 + sum c (J d - s)^2 over a box.

@@ -27,6 +27,13 @@ def test_a_disguise_catches_a_solver_that_trusts_its_units():
         problems.testing.check_solver("SLSQP", properties="units", max_examples=30)
 
 
+def test_a_wild_row_is_not_taken_for_a_noisy_one():
+    pytest.importorskip("optiprofiler")
+    p = problems.load_cutest("S365")
+    result = solve(p.for_scipy(), maxiter=150)
+    assert not result.success or problems.certify(p, result.x).passes()
+
+
 def bowl(x):
     return np.sum(np.cosh(x - [1, 2])) + 10
 

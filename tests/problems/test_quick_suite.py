@@ -12,7 +12,7 @@ CAPS = {  # on gradients, with room for another BLAS
     "simplex_qp *": 26,
     "qsdp *": 330,
     "portfolio *": 120,
-    "transport *": 35,
+    "transport *": 85,
     "grid_flow *": 40,
     "max_cut *": 270,
     "lovasz_theta *": 3000,

@@ -15,30 +15,31 @@ from ..judge import Judge
 from ..linalg.dense import Singular
 from ..problem import Point
 from .form import Form, State
+from .system import System
 
 STEPS = 8
 INWARD = 0.01  # fraction of its tolerance by which steps aim inside an inequality
 FIRST_TRY = 1e-5  # error at which the active set is first tried
-AHEAD = 100.0  # multiple of mu that counts as error
+AHEAD = 100.0  # multiple of mu that counts as error; an earlier try can undo a nonconvex run
 CLOSE = 1e-8  # if no active gap and no other multiplier is larger, x needs no Newton step
 RETRY = 30.0  # and its fall before each further try
 APART = 30.0  # fall in mu over which gaps and multipliers are compared
-SOFT = 1e-9  # 1/c
-PROXIMAL = 1e-8, 1e-6, 1e-4  # values of 1/lambda, which are tried in turn
+DUAL_REG = 1e-9  # 1/c
+PROXIMAL = 1e-8  # 1/lambda
 WORSE = 1e3  # growth of the error at which the attempt is given up
 
 
-class Finish:
+class Crossover:
     """Decides when to try, and which limits look active."""
 
-    def __init__(self, form: Form, judge: Judge) -> None:
-        self.form, self.judge = form, judge
+    def __init__(self, system: System, judge: Judge) -> None:
+        self.system, self.judge = system, judge
         self._threshold = FIRST_TRY
         self._path: deque[State] = deque(maxlen=3)  # states, each with a far smaller mu
 
-    def attempt(self, state: State, last: bool = False) -> Generator[Iterate, None, bool]:
-        """Yield the iterates of a try, if one is due or is the `last`; return if one passed."""
-        form, path = self.form, self._path
+    def attempt(self, state: State) -> Generator[Iterate, None, bool]:
+        """Yield the iterates of a try, if one is due; return if one passed."""
+        form, path = self.system.form, self._path
         earlier = next(
             (s for s in reversed(path) if s.mu > APART * state.mu), path[0] if path else state
         )
@@ -51,7 +52,7 @@ class Finish:
             largest(np.minimum(state.gaps, state.z)) ** 2,
             AHEAD * state.mu,
         )
-        if error > (FIRST_TRY if last else self._threshold):
+        if error > self._threshold:
             return False
         self._threshold = error / RETRY
         # An active limit's gap falls faster than its multiplier (El-Bakry, Tapia and Zhang, 1994).
@@ -60,29 +61,29 @@ class Finish:
         close = largest(np.where(active, state.gaps, state.z)) <= CLOSE
         if close and (yield from _snap(form, self.judge, state, side)):
             return True
-        curvature = form.spread(state.z / state.gaps * ~active)
-        return (yield from _newton_steps(form, self.judge, state.point, state.y, side, curvature))
+        return (yield from _newton_steps(self.system, self.judge, state.point, state.y, side))
 
 
 def _snap(form: Form, judge: Judge, state: State, side: Array) -> Generator[Iterate, None, bool]:
     """Just put x on its active bounds, so that dependent limits keep their multipliers' signs."""
     h, side = form.problem.h, side[: form.n]
-    form.problem.accuracy.sharpen()
+    form.problem.accuracy.start_checking()
     x = np.where(side > 0, h.upper, np.where(side < 0, h.lower, state.point.x))
     if (point := form.problem.point(x)) is None:
         return False
-    iterate = judge.certify(point, form.multipliers(state.y), 1 / (SOFT * form.f_scale))
+    iterate = judge.certify(point, form.multipliers(state.y), 1 / (DUAL_REG * form.f_scale))
     iterate.route, iterate.convex = "barrier", True
     yield iterate
     return iterate.passes
 
 
 def _newton_steps(
-    form: Form, judge: Judge, point: Point, y: Array, side: Array, curvature: Array
+    system: System, judge: Judge, point: Point, y: Array, side: Array
 ) -> Generator[Iterate, None, bool]:
-    """`side` is -1, 0 or 1 for all of w, and `curvature` the barrier's from the other limits."""
+    """`side` is -1, 0 or 1 for all of w."""
+    form = system.form
     problem, n, scale = form.problem, form.n, form.row_scale
-    problem.accuracy.sharpen()
+    problem.accuracy.start_checking()
     passed, least = False, np.inf
     for count in range(STEPS):
         low, high = judge.targets(point, INWARD)
@@ -94,29 +95,26 @@ def _newton_steps(
         y = y * held[n:]
         goal = np.where(held, np.where(side > 0, upper, lower), w)
         unknown = np.concatenate((~held[:n], held[n:]))
-        form.load(point, y)
+        system.load(point, y)
         # The held variables move to their bounds first, and the rest make up for it.
         jump = np.concatenate(((goal - w)[:n], np.zeros(form.m)))
-        right = np.concatenate((-form.gradient(point, y)[:n], (goal - w)[n:])) - form.kkt.dot(jump)
-        for proximal in PROXIMAL:
-            problem.work.count_inner()
-            if form.kkt.factor(
-                proximal + curvature[:n] * 0.01**count, np.full(form.m, SOFT), unknown
-            ):
-                try:
-                    step = form.kkt.solve(right * unknown)
-                    break
-                except Singular:
-                    continue
-        else:
+        right = np.concatenate((-form.gradient(point, y)[:n], (goal - w)[n:])) - system.kkt.dot(
+            jump
+        )
+        problem.work.count_inner()
+        try:
+            if not system.kkt.factor(np.full(n, PROXIMAL), np.full(form.m, DUAL_REG), unknown):
+                return passed
+            step = system.kkt.solve(right * unknown)
+        except Singular:
             return passed
         x = np.where(held[:n], goal[:n], point.x + step[:n])
         if (new := problem.point(clip(x, problem.h.lower, problem.h.upper))) is None:
             return passed
         point, y = new, y + step[n:]
-        iterate = judge.certify(point, form.multipliers(y), 1 / (SOFT * form.f_scale))
-        iterate.route, iterate.convex = "barrier", proximal == PROXIMAL[0]
-        iterate.settled &= not judge.violates_inequality(iterate) or passed
+        iterate = judge.certify(point, form.multipliers(y), 1 / (DUAL_REG * form.f_scale))
+        iterate.route, iterate.convex = "barrier", True
+        iterate.converged &= not judge.violates_inequality(iterate) or passed
         yield iterate
         if passed and iterate.passes:
             return True
@@ -125,8 +123,8 @@ def _newton_steps(
         if error > WORSE * least or (count > 1 and error > least / 2):
             return passed
         least = min(least, error)
-        # Hold the limits that were crossed, and release those whose multipliers pull inward.
-        w, pull = np.concatenate((x, scale * point.rows)), -form.gradient(point, y)
+        # Hold the limits that were crossed, and release those with multipliers of wrong sign.
+        w, multipliers = np.concatenate((x, scale * point.rows)), -form.gradient(point, y)
         crossed = (w > np.concatenate((upper[:n], form.upper[n:]))) * 1 - (w < form.lower)
-        side = np.where(held, side * (side * pull > 0), crossed)
+        side = np.where(held, side * (side * multipliers > 0), crossed)
     return passed

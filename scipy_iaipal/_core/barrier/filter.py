@@ -16,7 +16,11 @@ class Filter:
 
     def __init__(self, theta: float) -> None:
         self.ceiling, self.small = THETA_RANGE * max(1.0, theta), max(1.0, theta) / THETA_RANGE
-        self.pairs: list[tuple[float, float]] = []
+        self._pairs: list[tuple[float, float]] = []
+
+    def clear(self) -> None:
+        """Forget the pairs, as when mu has changed."""
+        self._pairs.clear()
 
     def accepts(
         self,
@@ -31,7 +35,7 @@ class Filter:
         new_phi -= noise + 10 * EPS * abs(phi)
         if not (new_theta < self.ceiling and new_phi < float("inf")):
             return False
-        if any(new_theta >= a and new_phi >= b for a, b in self.pairs):
+        if any(new_theta >= a and new_phi >= b for a, b in self._pairs):
             return False
         # Near feasibility, a step that promises enough descent must deliver it (WB 19, 20).
         if (
@@ -43,5 +47,5 @@ class Filter:
         pair = (1 - THETA_MARGIN) * theta, phi - PHI_MARGIN * theta
         if new_theta > pair[0] and new_phi > pair[1]:
             return False
-        self.pairs.append(pair)
+        self._pairs.append(pair)
         return True

@@ -11,8 +11,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..arrays import Array, clip, largest
-from ..curvature.sparse import Hessian
-from ..linalg.kkt import Kkt
 from ..matrix import Matrix
 from ..problem import Point, Problem
 
@@ -46,10 +44,10 @@ class State:
 class Form:
     """The scaling and the limits. Limit k is `sign[k] * (w[item[k]] - limit[k]) >= 0`."""
 
-    def __init__(self, problem: Problem, point: Point, hessian: Hessian) -> None:
-        self.problem, self.hessian, self.n, self.m = problem, hessian, point.J.n, point.J.m
+    def __init__(self, problem: Problem, point: Point) -> None:
+        self.problem, self.n, self.m = problem, point.J.n, point.J.m
         self.f_scale = float(_scale(np.array(largest(point.g))))
-        J, tops = _sparse(point.J).data, np.zeros(self.m)
+        J, tops = as_sparse(point.J).data, np.zeros(self.m)
         np.maximum.at(tops, np.repeat(np.arange(self.m), np.diff(J.indptr)), abs(J.data))
         self.row_scale = _scale(tops)
         self.lower = np.concatenate((problem.h.lower, self.row_scale * problem.lower))
@@ -61,7 +59,6 @@ class Form:
         self.item = np.concatenate((low, high))
         self.sign = np.concatenate((np.ones(len(low)), -np.ones(len(high))))
         self.limit = np.concatenate((self.lower[low], self.upper[high]))
-        self.kkt = Kkt(self.n, self.m)
 
     def first_state(self, point: Point) -> State | None:
         """A state near a point, inside the limits; None if the functions are not finite there."""
@@ -84,9 +81,6 @@ class Form:
         )
         unit = max(1.0, float(abs(y).sum() + z.sum()) / max(len(y) + len(z), 1) / STEEPEST)
         dual = abs(gradient - self.spread(self.sign * z)) * self.free
-        if point.f_errors is not None or point.c_errors is not None:
-            error = self.f_scale * point.gradient_error(self.multipliers(y))
-            dual[: self.n] = np.maximum(dual[: self.n] - 3 * error, 0.0)
         sizes = float(abs(left).sum()), largest(left), largest(dual) / unit
         return State(
             point, w, y, z, gaps, gradient, left, *sizes, float(gaps @ z) / max(len(z), 1), unit
@@ -123,13 +117,9 @@ class Form:
         """Of the Lagrangian f + y'(c - s), with respect to w."""
         return np.concatenate((self.f_scale * point.lagrangian_gradient(self.multipliers(y)), -y))
 
-    def load(self, point: Point, y: Array) -> None:
-        """Put the Hessian and the Jacobian at a point into the linear system."""
-        J = _sparse(point.J)
-        self.kkt.load(self.hessian.at(point, self.multipliers(y)), self.f_scale, J, self.row_scale)
 
-
-def _sparse(J: Matrix) -> Matrix:
+def as_sparse(J: Matrix) -> Matrix:
+    """The matrix in CSR form."""
     return Matrix(sp.csr_array(J.data)) if J.dense else J
 
 

@@ -15,8 +15,8 @@ from .system import Direction, System, reach
 LEAST_MU = 1e-17
 SOLVED = 10.0  # a barrier problem is solved when its error is this many times mu (WB 7)
 MEMORY = 4  # the error must be below the largest of so many earlier ones
-LEAST_SIGMA = 1e-3  # the largest fall in mu in one step
-LAG = 1e-4  # and mu stays above this share of the other errors, so as not to run ahead of them
+LEAST_SIGMA = 1e-3  # the largest fall in mu in one step, since the Hessian may be inexact
+LAG = 1e-4  # mu stays above this share of the other errors, so as not to run ahead of them
 PATIENCE = 100  # iterations in which the error does not halve
 
 
@@ -48,14 +48,14 @@ class Schedule:
         affine = system.affine
         if not len(state.gaps):
             self.mu = 0.0
-            system.stiffen(affine, 0.0)
-            return system.solve(0.0, state.infeasibility)
+            system.raise_penalty(affine, 0.0)
+            return system.solve(0.0)
         error, correction = state.error(0.0), np.zeros(1)
         if self.adaptive and len(self._errors) == MEMORY and error > 0.9999 * max(self._errors):
             self.fall_back(state)
         elif not self.adaptive and state.error(self.mu) <= SOLVED * self.mu:
             self.adaptive = error < 0.9999 * max(self._errors, default=math.inf)
-            self.mu = max(min(0.2 * self.mu, self.mu**1.5), self.mu / 300, LEAST_MU)
+            self.mu = max(min(0.2 * self.mu, self.mu**1.5), LEAST_MU)
         if self.adaptive:
             self._errors.append(error)
             primal, dual = reach(affine.gaps, state.gaps, 0.0), reach(affine.z, state.z, 0.0)
@@ -65,6 +65,6 @@ class Schedule:
             self.mu = max(sigma * state.mu, lagging, LEAST_MU)
             # The corrector is damped by how far the affine step could go.
             correction = primal * dual * affine.gaps * affine.z
-        direction = system.solve(self.mu - correction, state.infeasibility)
-        system.stiffen(direction, self.mu)
+        direction = system.solve(self.mu - correction)
+        system.raise_penalty(direction, self.mu)
         return direction

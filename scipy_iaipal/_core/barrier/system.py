@@ -1,9 +1,9 @@
 """The primal-dual system, with the slacks and the limits' multipliers eliminated:
 
-    [ H + Sigma + delta I     J'                      ] [dx]
-    [ J                     -(soft + 1 / Sigma_s)     ] [dy]
+    [ H + Sigma + delta I     J'                        ] [dx]
+    [ J                     -(dual_reg + 1 / Sigma_s)   ] [dy]
 
-Sigma is z over the gaps. delta is the paper's 1/lambda, and soft its 1/c.
+Sigma is z over the gaps. delta is the paper's 1/lambda, and dual_reg its 1/c.
 """
 
 from typing import NamedTuple
@@ -11,12 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, largest
+from ..curvature.sparse import Hessian
 from ..linalg.dense import Singular
-from ..linalg.kkt import REFINED
-from .form import Form, State
+from ..linalg.kkt import REFINED, Kkt
+from ..problem import Point
+from .form import Form, State, as_sparse
 
-SOFT = 1e-10  # at first
-SOFT_RANGE = 1e-14, 1e-6  # static pivots lose digits to less, and more leaves the rows violated
+DUAL_REG = 1e-10  # at first
+DUAL_REG_RANGE = 1e-14, 1e-6  # less loses the pivots their digits; more leaves rows violated
 LEAST_DELTA = 1e-10
 ROUGHLY = 1e-6  # relative residual that will do for the step towards mu = 0
 # The search for a delta with the right inertia (WB 3.1):
@@ -25,13 +27,12 @@ DELTA_UP, DELTA_DOWN = 8.0, 3.0
 
 
 class Direction(NamedTuple):
-    """Changes in the parts of a `State`, and the products gap * z at which they aim."""
+    """Changes in the parts of a `State`."""
 
     w: Array
     y: Array
     z: Array
     gaps: Array
-    products: Array | float
 
 
 def reach(change: Array, values: Array, mu: float) -> float:
@@ -42,61 +43,66 @@ def reach(change: Array, values: Array, mu: float) -> float:
 class System:
     """The factors at one point, and what the last ones needed."""
 
-    def __init__(self, form: Form) -> None:
-        self.form, self.soft, self.delta = form, SOFT, 0.0
+    def __init__(self, form: Form, hessian: Hessian) -> None:
+        self.form, self.hessian, self.kkt, self.dual_reg = (
+            form,
+            hessian,
+            Kkt(form.n, form.m),
+            DUAL_REG,
+        )
         self._needed = 0.0  # the last delta that the inertia asked for
-        self._least = 0.0  # the one to begin with, after a search has failed
         self._unknown = None
         if not form.free[: form.n].all():
             self._unknown = np.concatenate((form.free[: form.n], np.ones(form.m, bool)))
 
+    def load(self, point: Point, y: Array) -> None:
+        """Put the Hessian and the Jacobian at a point into the matrix."""
+        form = self.form
+        hessians = self.hessian.at(point, form.multipliers(y))
+        self.kkt.load(hessians, form.f_scale, as_sparse(point.J), form.row_scale)
+
     def factor(self, state: State) -> None:
         """Factor at a point, and find the step towards mu = 0, which tests the factors."""
         form, n, self._state = self.form, self.form.n, state
-        form.load(state.point, state.y)
+        self.load(state.point, state.y)
         sigma = form.spread(state.z / state.gaps)
-        delta, self._least = self._least, 0.0
+        delta = 0.0
         while delta < MOST_DELTA:
             form.problem.work.count_inner()
-            self._give = form.free[n:] / (sigma[n:] + delta + 1e-12)
-            if form.kkt.factor(
-                sigma[:n] + (delta + LEAST_DELTA), self._give + self.soft, self._unknown
+            self._slack_reg = form.free[n:] / (sigma[n:] + delta + 1e-12)
+            if self.kkt.factor(
+                sigma[:n] + (delta + LEAST_DELTA), self._slack_reg + self.dual_reg, self._unknown
             ):
                 try:
-                    self.affine = self.solve(0.0, state.infeasibility, ROUGHLY)
+                    self.affine = self.solve(0.0, ROUGHLY)
                 except Singular:
-                    self.soften()
+                    self.lower_penalty()
                 else:
-                    self._needed, self.delta = delta or self._needed, delta
+                    self._needed = delta or self._needed
                     return
             again = max(self._needed / DELTA_DOWN, LEAST_DELTA) if self._needed else FIRST_DELTA
             delta = DELTA_UP * delta or again
         raise Singular
 
-    def solve(
-        self, products: Array | float, infeasibility: Array, accuracy: float = REFINED
-    ) -> Direction:
-        """The Newton step that aims at these products gap * z, and removes this value of c - s."""
-        form, n, state, give = self.form, self.form.n, self._state, self._give
+    def solve(self, products: Array | float, accuracy: float = REFINED) -> Direction:
+        """The Newton step that aims at these products gap * z."""
+        form, n, state, slack_reg = self.form, self.form.n, self._state, self._slack_reg
         pushes = products / state.gaps
         right = (form.spread(form.sign * pushes) - state.gradient) * form.free
-        u = form.kkt.solve(np.concatenate((right[:n], give * right[n:] - infeasibility)), accuracy)
-        w = np.concatenate((u[:n], give * (right[n:] + u[n:])))
+        u = self.kkt.solve(
+            np.concatenate((right[:n], slack_reg * right[n:] - state.infeasibility)), accuracy
+        )
+        w = np.concatenate((u[:n], slack_reg * (right[n:] + u[n:])))
         gaps = form.sign * w[form.item]
-        return Direction(w, u[n:], pushes - state.z * (1 + gaps / state.gaps), gaps, products)
+        return Direction(w, u[n:], pushes - state.z * (1 + gaps / state.gaps), gaps)
 
-    def soften(self) -> None:
-        """Lower the penalty, since the factors have too few digits."""
-        self.soft = min(100 * self.soft, SOFT_RANGE[1])
+    def lower_penalty(self) -> None:
+        """Static pivots have left too few digits, as they can where a control is singular."""
+        self.dual_reg = min(100 * self.dual_reg, DUAL_REG_RANGE[1])
 
-    def stiffen(self, direction: Direction, mu: float) -> None:
+    def raise_penalty(self, direction: Direction, mu: float) -> None:
         """Raise the penalty if it leaves much of the violation, as an augmented Lagrangian does."""
-        if self.soft * largest(direction.y) > 0.1 * max(
+        if self.dual_reg * largest(direction.y) > 0.1 * max(
             largest(self._state.infeasibility), mu / 1e3, 1e-13
         ):
-            self.soft = max(self.soft / 30, SOFT_RANGE[0])
-
-    def distrust(self) -> bool:
-        """Ask for a shorter step, after a failed search; False if that has been tried."""
-        self._least = max(100 * self.delta, FIRST_DELTA)
-        return self.delta < 1.0
+            self.dual_reg = max(self.dual_reg / 30, DUAL_REG_RANGE[0])

@@ -26,6 +26,11 @@ class KinkWatch:
     def visit(self, iterate: Iterate, sizes: Sizes) -> None:
         """Take note of an iterate."""
         last, self._last, J = self._last, iterate, iterate.point.J
+        if (ahead := iterate.kinks_ahead) is not None:
+            self.jumps += ahead != 0
+            self.sides = np.where(
+                iterate.v != 0, np.sign(iterate.v), np.where(ahead, ahead, self.sides)
+            )
         if last is None or J is last.point.J or not J.explicit:
             return
         size = sizes.length
@@ -38,8 +43,8 @@ class KinkWatch:
         if not jumped.any():
             return
         if iterate.ray is not None:
-            pull = np.where(iterate.v != 0, iterate.v, iterate.excess)
-            self.sides = np.where(pull != 0, np.sign(pull), self.sides)
+            multipliers = np.where(iterate.v != 0, iterate.v, iterate.excess)
+            self.sides = np.where(multipliers != 0, np.sign(multipliers), self.sides)
         if self._change is not None and self._change.dense == change.dense:
             both = Matrix(change.data * self._change.data)
             self.jumps += jumped & (both.dot(size * size) < 0) & (self.sides != 0)

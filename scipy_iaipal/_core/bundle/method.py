@@ -19,7 +19,7 @@ from ..linalg.dense import Singular
 from ..matrix import Matrix
 from ..newton.frame import Frame
 from ..problem import Errors, Problem
-from ..qp.steps import Stepper
+from ..qp.solver import QpSolver
 from ..qp.subproblem import Step, Subproblem
 from ..stream import Iterates
 
@@ -27,7 +27,6 @@ from ..stream import Iterates
 OFFSET = 1e-5  # cuts are taken at least this far from x, on the way to a trial point
 JITTER = 3e-7  # and this far to the side, so that differences do not straddle a kink
 NEAR = 3 * OFFSET  # cuts from within this distance may certify x
-SAME = 1e-6  # relative difference in slope at which a new cut replaces an old one
 # Two cuts are on one smooth piece if the trapezoid rule holds to this share of the curvature,
 SMOOTH = 0.005
 BENT = 10.0  # and the slope turns by no more than this over the size of x, or a tenth in all
@@ -85,17 +84,16 @@ class _Run:
         # A variable that has stayed at its kink has the size at which it would matter to the row.
         slopes = self.point.J.abs_tdot(abs(sides)) + TINY
         self.unit = clip(largest(slopes * size) / slopes, size, largest(size)) + TINY
-        self.pull = largest(self.point.g * self.unit) or 1.0
-        self.model = DenseModel(len(size), self.pull)
-        self.pieces = DenseModel(len(size), FLOOR**2 * self.pull)  # the kinked rows' curvature
+        self.unit_curvature = largest(self.point.g * self.unit) or 1.0
+        self.model = DenseModel(len(size), self.unit_curvature)
+        self.pieces = DenseModel(
+            len(size), FLOOR**2 * self.unit_curvature
+        )  # the kinked rows' curvature
         self.v = start.v
         self.weights = np.zeros(len(sides))  # of the violations, in the merit function
         self.cuts: list[_Cut] = []
         self.random = np.random.default_rng(0)
         self.jitter = JITTER * self.unit
-        if self.point.c_errors is not None:
-            self.jitter = JITTER * np.maximum(judge.sizes.size, self.unit)
-            self.unit = np.maximum(self.unit, 3 * self.jitter / OFFSET)
         self.cut_towards(self.point.x, np.flatnonzero(sides))
 
     def cut_towards(self, trial: Array, rows: Array, jitter: Array | None = None) -> None:
@@ -116,7 +114,7 @@ class _Run:
             self._add(_Cut(int(row), y, jitter, value, slope, error))
 
     def _add(self, new: _Cut) -> None:
-        """Keep a cut in place of any with its slope; learn from one on the same smooth piece."""
+        """Keep a cut, and learn from any other on the same smooth piece."""
         if not np.isfinite(new.value + new.slope.sum()):
             return
         others = [cut for cut in self.cuts if cut.row == new.row]
@@ -124,16 +122,16 @@ class _Run:
             old = min(others, key=lambda cut: norm((cut.slope - new.slope) * self.unit))
             s, y = new.y - old.y, new.slope - old.slope
             trapezoid = new.value - old.value - (new.slope + old.slope) @ s / 2
-            if largest(y * self.unit) <= SAME * largest(new.slope * self.unit):
-                self.cuts = [cut for cut in self.cuts if cut is not old]
-            elif abs(trapezoid) <= SMOOTH * abs(s @ y) and self.v[new.row] * (s @ y) > 0:
+            if abs(trapezoid) <= SMOOTH * abs(s @ y) and self.v[new.row] * (s @ y) > 0:
                 turn = min(BENT * norm(s / self.unit), 1 / BENT)
                 if norm(y * self.unit) <= turn * norm(new.slope * self.unit):
                     y = self.v[new.row] * y * self.unit
-                    self.pieces.update(Pair(s / self.unit, y, 1.0, FLOOR**2 * self.pull, True))
+                    self.pieces.update(
+                        Pair(s / self.unit, y, 1.0, FLOOR**2 * self.unit_curvature, True)
+                    )
         self.cuts.append(new)
 
-    def _tangents(self) -> tuple[Array, Array, Array, Array, Array]:
+    def _tangents(self, two_sided: Array) -> tuple[Array, Array, Array, Array, Array]:
         """The owner, value at x, slopes and limits of each smooth row and each cut."""
         point, cuts, smooth = self.point, self.cuts, self.smooth
         owners = np.array([cut.row for cut in cuts], int)
@@ -143,10 +141,11 @@ class _Run:
         sides = self.sides[owners]
         values = point.rows[owners] - sides * abs(values - point.rows[owners])
         lower, upper = (end[np.r_[smooth, owners]] for end in self.judge.targets(point, INWARD))
-        # Only a row's newest cut stands for its other limit.
+        # Only a row's newest cut stands for its other limit, and only in the mask `two_sided`.
         older = np.zeros(len(lower), bool)
         older[len(smooth) :] = True
         older[len(lower) - 1 - np.unique(owners[::-1], return_index=True)[1]] = False
+        older[len(smooth) :] |= ~two_sided[owners]
         side = np.r_[0 * smooth, sides]
         return (
             np.r_[smooth, owners],
@@ -157,21 +156,30 @@ class _Run:
         )
 
     def solve(self) -> tuple[Array, Array, Array | None]:
-        """The step, the multipliers of the smooth rows and the cuts, and the pull of fixed sums."""
+        """The step, the multipliers of the smooth rows and the cuts, and the term of fixed sums."""
+        # Cuts from different points contradict each other as equalities, so a row's other limit
+        # is left out unless the step lets go of the pressed one.
+        problem, m = self.problem, len(self.sides)
+        d, q, normal = self._solve(np.zeros(m, bool))
+        other = np.where(self.sides > 0, problem.lower, problem.upper)
+        loose = (self.sides != 0) & np.isfinite(other) & (np.bincount(self.owners, q, m) == 0)
+        return self._solve(loose) if loose.any() else (d, q, normal)
+
+    def _solve(self, two_sided: Array) -> tuple[Array, Array, Array | None]:
         problem, point, h = self.problem, self.point, self.problem.h.base
-        self.owners, self.values, self.slopes, lower, upper = self._tangents()
+        self.owners, self.values, self.slopes, lower, upper = self._tangents(two_sided)
         model_point = replace(point, rows=self.values, J=Matrix(self.slopes))
-        frame = self.frame = Frame(replace(problem, lower=lower), h, model_point, self.unit)
-        c = np.full(frame.J.m, PENALTY * max(self.model.typical(), self.pull))
+        frame = self.frame = Frame.of(problem, model_point, self.unit)
+        c = np.full(frame.J.m, PENALTY * max(self.model.typical(), self.unit_curvature))
         low, high = frame.limits(model_point, lower, upper, 0 * c)
         model = DenseModel(len(self.unit), 0.0)
         model.B = self.model.B + self.pieces.B
         sub = Subproblem(point.g * self.unit, model, frame.J, low, high, c, problem.work)
-        stepper = Stepper(Step(0 * point.x, 0 * c, np.zeros(len(low), int)))
+        solver, guess = QpSolver(), Step.zero(len(point.x), len(c))
         if h.weights is None:
-            step = stepper.solve(sub)
+            step = solver.solve(sub, guess)
         else:
-            step = stepper.solve_with_l1(sub, point.x / self.unit, h.weights * self.unit)
+            step = solver.solve_with_l1(sub, guess, point.x / self.unit, h.weights * self.unit)[1]
         if not np.isfinite(step.d.sum() + step.q.sum()):
             raise Singular
         q = step.q / frame.norms
@@ -219,9 +227,9 @@ class _Run:
         iterate.kinks = {int(row): J[row] for row in np.flatnonzero(mixed & (iterate.v != 0))}
         return iterate
 
-    def _violation(self, rows: Array, which: Array | bool = True) -> float:
+    def _violation(self, rows: Array) -> float:
         excess = rows - clip(rows, self.problem.lower, self.problem.upper)
-        return float((self.weights * which) @ abs(excess))
+        return float(self.weights @ abs(excess))
 
     def attempt(self, d: Array, q: Array, iterate: Iterate) -> None:
         """Evaluate the step, and learn from it."""
@@ -233,11 +241,11 @@ class _Run:
         rise_h, before = h.value(trial) - h.value(old.x), self._violation(old.rows)
         predicted = t * before - float(old.g @ s) - rise_h
         # Checked differences are dear at a kink, so they wait until they may certify x.
-        final = largest(s / self.unit) <= OFFSET and not problem.accuracy.rough
+        final = largest(s / self.unit) <= OFFSET and not problem.accuracy.unchecked
         if (new := problem.point(trial, aside=not final)) is None:
             self.model.B *= 4
             return
-        new.rough |= not final and (new.f_errors is not None or new.c_errors is not None)
+        new.unchecked |= not final and (new.f_errors is not None or new.c_errors is not None)
         fall = old.f - new.f - rise_h + before - self._violation(new.rows)
         terms = abs(old.f) + float((abs(old.g) + old.J.abs_tdot(self.weights)) @ abs(old.x))
         noise = 100 * problem.accuracy.eps * terms + 2 * old.f_noise
@@ -251,7 +259,9 @@ class _Run:
             smooth = v * (self.sides == 0)
             y = new.lagrangian_gradient(smooth) - old.lagrangian_gradient(smooth)
             if largest(y) > 10 * np.max(new.gradient_error(smooth)) or not short:
-                self.model.update(Pair(s / self.unit, y * self.unit, 1.0, FLOOR * self.pull, True))
+                self.model.update(
+                    Pair(s / self.unit, y * self.unit, 1.0, FLOOR * self.unit_curvature, True)
+                )
         # Cuts with no weight go, oldest first, once there are many.
         spare = len(self.cuts) - 2 * len(s) - 10
         idle = set(np.flatnonzero(q[len(self.smooth) :] == 0)[: max(spare, 0)].tolist())
@@ -259,11 +269,5 @@ class _Run:
         missed = self.sides * (new.rows - clip(new.rows, problem.lower, problem.upper)) > 0
         if not short or missed.any():
             self.cut_towards(trial, np.flatnonzero(self.sides))
-        if short and new.c_errors is None:
-            for row in np.flatnonzero(missed):
-                slope = new.J.block(np.array([row]))[0]
-                self._add(_Cut(int(row), trial, 0 * s, new.rows[row], slope, 0 * s))
         if serious:
             self.point = new
-        elif self._violation(new.rows, self.sides != 0) <= predicted / 2:
-            self.model.B *= 4  # the new cuts cannot explain the failure

@@ -9,17 +9,18 @@ from scipy.linalg.lapack import dpotrf
 from ..arrays import Array, clip, finite, norm
 from ..linalg.dense import Solve, factor_dense
 from ..matrix import Matrix
-from .pair import SOFTEN, SOFTEN_FAST, Pair
+from .pair import DECAY, DECAY_FAST, Pair
 
+# Self-scaling, after Oren and Luenberger (1974):
 SHRINK = 0.3  # least factor on all of B when a step finds less curvature than B predicted
 YOUTH = 6  # times that this is done freely
 STREAK = 4  # later it takes this many steps in a row that find
 OVERESTIMATE = 0.8  # less than this share
 SR1_ANGLE = 1e-4  # cosine between s and y - B s below which a rank-one update is unsafe
 SR1_KEEPS = 0.1  # it must keep this share of B's curvature in every direction, beyond what s lost
-# Least share of its curvature along s that B keeps under Powell's damping.
-DAMPING = 0.02
-CAUTIOUS_DAMPING = 0.2
+# Least share of its curvature along s that B keeps:
+DAMPING = 0.2  # Powell's (1978), with nonlinear rows
+SLIGHT_DAMPING = 0.02  # without them, where it would hide the low curvatures of a stiff f
 CONDITION = 1e-15  # relative shift of the diagonal that offsets an update's rounding
 
 
@@ -29,7 +30,7 @@ class DenseModel:
     def __init__(self, n: int, theta: float) -> None:
         self.B: Array = theta * np.eye(n)
         # Variables whose gradient entry has never changed; None once there are none.
-        self._straight: Array | None = np.ones(n, bool)
+        self._linear: Array | None = np.ones(n, bool)
         self._scalings = self._streak = 0
         self.informed = False  # whether any curvature has been measured
 
@@ -43,13 +44,13 @@ class DenseModel:
         return float(sum(self.B.diagonal().tolist())) / len(self.B)
 
     def factor(
-        self, J: Matrix, free: Array, rows: Array, soft: Array, extra: Array | None = None
+        self, J: Matrix, free: Array, rows: Array, dual_reg: Array, extra: Array | None = None
     ) -> Solve:
         """Factor the system on a face."""
         B = self.B.take(free, axis=0).take(free, axis=1)
         if extra is not None:
             B.ravel()[:: len(free) + 1] += extra
-        return factor_dense(B, J.block(rows).take(free, axis=1), soft, self.typical())
+        return factor_dense(B, J.block(rows).take(free, axis=1), dual_reg, self.typical())
 
     def export(self) -> Array:
         """What a warm start reuses."""
@@ -65,9 +66,9 @@ class DenseModel:
         """Learn from a step."""
         s, y, sy = pair.s, pair.y, pair.sy
         if not self.informed:
-            theta = sy if pair.curved else pair.softening(SOFTEN_FAST) * self.B[0, 0]
+            theta = sy if pair.curved else pair.decay(DECAY_FAST) * self.B[0, 0]
             self.B, self.informed = max(theta, pair.floor) * np.eye(len(s)), pair.curved
-        self._soften_linear_variables(pair)
+        self._flatten_linear_variables(pair)
         Bs = self.B.dot(s)
         sBs = float(s.dot(Bs))
         if not (self.informed and sBs > 0):
@@ -81,25 +82,25 @@ class DenseModel:
             self.B, Bs, sBs = factor * self.B, factor * Bs, factor * sBs
         if pair.curved and not pair.cautious and self._rank_one(y - Bs, sy, sBs):
             return
-        damping = CAUTIOUS_DAMPING if pair.cautious else DAMPING
+        damping = DAMPING if pair.cautious else SLIGHT_DAMPING
         if not (pair.curved or pair.cautious):
-            keep = max(pair.softening(SOFTEN), min(1.0, pair.floor / sBs))
+            keep = max(pair.decay(DECAY), min(1.0, pair.floor / sBs))
             y, sy = keep * Bs, keep * sBs
-        elif sy < damping * sBs and (pair.cautious or sy < damping * norm(y)):
+        elif sy < damping * sBs:
             share = (1 - damping) * sBs / (sBs - sy)
             y, sy = share * y + (1 - share) * Bs, damping * sBs
         self.B = self.B + y[:, None] * (y / sy) - Bs[:, None] * (Bs / sBs)
         self.B.ravel()[:: len(s) + 1] *= 1 + CONDITION
 
-    def _soften_linear_variables(self, pair: Pair) -> None:
-        if self._straight is None:
+    def _flatten_linear_variables(self, pair: Pair) -> None:
+        if self._linear is None:
             return
-        self._straight &= pair.y == 0
-        if not np.count_nonzero(self._straight):
-            self._straight = None
+        self._linear &= pair.y == 0
+        if not np.count_nonzero(self._linear):
+            self._linear = None
         elif self.informed and pair.t == 1 and not pair.cautious:
-            softer = clip(pair.floor / self.B.diagonal(), SOFTEN_FAST, 1.0)
-            factors = np.sqrt(np.where(self._straight & (pair.s != 0), softer, 1.0))
+            lowered = clip(pair.floor / self.B.diagonal(), DECAY_FAST, 1.0)
+            factors = np.sqrt(np.where(self._linear & (pair.s != 0), lowered, 1.0))
             self.B = factors[:, None] * self.B * factors
 
     def _rank_one(self, r: Array, sy: float, sBs: float) -> bool:
@@ -118,11 +119,11 @@ class DenseHessian(DenseModel):
 
     def __init__(self, n: int, theta: float) -> None:
         super().__init__(n, theta)
-        self.damping = SOFTEN_FAST**2 * theta
+        self.damping = DECAY_FAST**2 * theta
 
     def update(self, pair: Pair) -> None:
         """Trust the Hessian more after a full step, and less after a cut one."""
-        self.damping = max(pair.softening(SOFTEN_FAST) * self.damping, pair.floor)
+        self.damping = max(pair.decay(DECAY_FAST) * self.damping, pair.floor)
 
     def load(self, parts: list[Any], scale: Array, normals: Array) -> None:
         """Take the sum of `parts` as the Hessian; `normals` are those of the active limits."""

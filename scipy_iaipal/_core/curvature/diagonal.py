@@ -36,11 +36,11 @@ class DiagonalModel:
         return float(self.theta.sum()) / len(self.theta)
 
     def factor(
-        self, J: Matrix, free: Array, rows: Array, soft: Array, extra: Array | None = None
+        self, J: Matrix, free: Array, rows: Array, dual_reg: Array, extra: Array | None = None
     ) -> Solve:
         """Factor the system on a face."""
         theta = self.theta[free] if extra is None else self.theta[free] + extra
-        face = self.systems(J).factor(free, rows, theta, soft)
+        face = self.systems(J).factor(free, rows, theta, dual_reg)
         return face.solve if self.is_diagonal() or not len(free) else self._complete(face, J)
 
     def _complete(self, face: Face, J: Matrix) -> Solve:

@@ -13,17 +13,15 @@ from ..linalg.diagonal import Face
 from ..matrix import Matrix
 from ..work import Work
 from .diagonal import DiagonalModel
-from .pair import SOFTEN, Pair
+from .pair import DECAY, Pair
 
 PAIRS = 12
 MANY_PAIRS = 30  # for n so small that they cost little
 FEW_VARIABLES = 2000
-SEPARABLE_PAIRS = 3  # a good diagonal leaves little for pairs to add
 # Entry-wise slopes replace a single theta if they predict y with this share of the error.
 SEPARABLE = 0.7
-CONCAVE = 0.5  # share of the size of a negative slope that stands in for it
 LEAST_SLOPE = 0.01  # relative to the mean slope
-# Concave steps soften theta only to this share of |y|: any lower makes the dual a hard LP.
+# Concave steps lower theta only to this share of |y|: any lower makes the dual a hard LP.
 CONCAVE_FLOOR = 0.3
 
 
@@ -41,7 +39,7 @@ class LimitedModel(DiagonalModel):
         self._inverse: Array = np.zeros((0, 0))
         self._level = self._flat = theta  # theta for most variables, and for linear ones
         self._moved = np.zeros(n, bool)
-        self._bent = np.zeros(n, bool)  # variables whose gradient entry has ever changed
+        self._nonlinear = np.zeros(n, bool)  # variables whose gradient entry has ever changed
         self._slopes, self._least = np.zeros(n), 0.3
         self._separable = False
 
@@ -79,11 +77,9 @@ class LimitedModel(DiagonalModel):
         """Learn from a step."""
         moved = pair.s != 0
         self._moved |= moved
-        self._bent |= pair.y != 0
-        straight = self._moved & ~self._bent
-        if 2 * np.count_nonzero(straight) > np.count_nonzero(self._moved):
-            straight = ~self._bent  # most that moved are linear, so the rest probably are
-        self._flat = max(pair.softening(SOFTEN) * min(self._flat, self._level), pair.floor)
+        self._nonlinear |= pair.y != 0
+        linear = self._moved & ~self._nonlinear
+        self._flat = max(pair.decay(DECAY) * min(self._flat, self._level), pair.floor)
         separable = self._fit_slopes(pair)
         if separable != self._separable or (separable and not pair.curved):
             self._count = 0
@@ -91,13 +87,13 @@ class LimitedModel(DiagonalModel):
         if separable:
             self.theta = self._from_slopes(pair, moved)
         else:
-            self._level = max(self._new_level(pair, straight), pair.floor)
+            self._level = max(self._new_level(pair, linear), pair.floor)
             self.theta = np.full(len(moved), self._level)
-        uniform = not (separable or straight.any())
+        uniform = not (separable or linear.any())
         if not uniform:
-            self.theta[straight] = min(self._flat, self._level)
+            self.theta[linear] = min(self._flat, self._level)
         if pair.curved:
-            self._store(pair, SEPARABLE_PAIRS if separable else len(self._age))
+            self._store(pair)
         self._assemble(uniform)
 
     def _fit_slopes(self, pair: Pair) -> bool:
@@ -108,24 +104,25 @@ class LimitedModel(DiagonalModel):
         return error < norm(y - pair.sy * s) and (self._separable or error < norm(y - self.dot(s)))
 
     def _from_slopes(self, pair: Pair, moved: Array) -> Array:
-        sizes = np.maximum(self._slopes, -CONCAVE * self._slopes)
-        self._level = max(float(abs(self._slopes[moved]).mean()), pair.floor)
-        self._least = min(max(self._least * pair.softening(0.3), LEAST_SLOPE), 1.0)
+        sizes = abs(self._slopes)
+        self._level = max(float(sizes[moved].mean()), pair.floor)
+        self._least = min(max(self._least * pair.decay(0.3), LEAST_SLOPE), 1.0)
         least = max(self._least * self._level, pair.floor)
         return np.where(self._slopes != 0, np.maximum(sizes, least), self._level)
 
-    def _new_level(self, pair: Pair, straight: Array) -> float:
+    def _new_level(self, pair: Pair, linear: Array) -> float:
         """|y| / |s|, leaving out y's part across the active limits, which is often huge."""
         face = None if self._systems is None else self._systems.last
         width = norm(pair.y if face is None else face.tangential(pair.y))
         if not pair.curved:
-            softer = pair.softening(SOFTEN) * self._level
-            return max(softer, min(self._level, CONCAVE_FLOOR * width))
-        share = norm(pair.s[~straight]) if straight.any() else 1.0
+            lowered = pair.decay(DECAY) * self._level
+            return max(lowered, min(self._level, CONCAVE_FLOOR * width))
+        share = norm(pair.s[~linear]) if linear.any() else 1.0
         return max(width / share, pair.sy / share**2)
 
-    def _store(self, pair: Pair, capacity: int) -> None:
-        slot = self._count if self._count < capacity else int(self._age[:capacity].argmin())
+    def _store(self, pair: Pair) -> None:
+        capacity = len(self._age)
+        slot = self._count if self._count < capacity else int(self._age.argmin())
         k = self._count = min(self._count + 1, capacity)
         self._pairs[:, 2 * slot], self._pairs[:, 2 * slot + 1] = pair.s, pair.y
         self._age[slot], products = self._age.max() + 1, pair.s @ self._pairs[:, : 2 * k]

@@ -4,9 +4,9 @@ from ..arrays import Array, norm
 
 FLAT = 1e-8  # cosine between s and y below which a pair shows no positive curvature
 # Factors on a curvature that a full step failed to confirm:
-SOFTEN = 0.1
-SOFTEN_FAST = 0.01  # where none has ever been seen, as in a linear program
-SOFTEN_CAUTIOUSLY = 0.2  # with nonlinear rows, whose curvature shows only through the multipliers
+DECAY = 0.1
+DECAY_FAST = 0.01  # where none has ever been seen, as in a linear program
+DECAY_CAUTIOUSLY = 0.2  # with nonlinear rows, whose curvature shows only through the multipliers
 
 
 class Pair:
@@ -23,8 +23,8 @@ class Pair:
         self.floor = floor  # the least curvature that the model may have
         self.cautious = cautious  # whether there are nonlinear rows
 
-    def softening(self, factor: float) -> float:
+    def decay(self, factor: float) -> float:
         """The factor to apply to an unconfirmed curvature. A step that was cut stiffens it."""
         if self.t < 1:
-            return min(1 / self.t, 1 / SOFTEN_FAST)
-        return max(factor, SOFTEN_CAUTIOUSLY) if self.cautious else factor
+            return min(1 / self.t, 1 / DECAY_FAST)
+        return max(factor, DECAY_CAUTIOUSLY) if self.cautious else factor

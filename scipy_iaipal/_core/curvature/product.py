@@ -10,12 +10,11 @@ from ..linalg.diagonal import Face
 from ..matrix import Matrix
 from ..work import Work
 from .diagonal import DiagonalModel
-from .pair import SOFTEN, SOFTEN_FAST, Pair
+from .pair import DECAY, DECAY_FAST, Pair
 
 CG_STEPS = 500
 CG_ACCURACY = 1e-3
-DISTRUST = 20
-SPREAD = 1e8  # a diagonal whose entries differ by more is no use as a metric
+DISTRUST = 20  # about twice the steps that a mostly linear problem may waste on its Hessian
 
 
 class ProductModel(DiagonalModel):
@@ -23,7 +22,7 @@ class ProductModel(DiagonalModel):
 
     def __init__(self, n: int, theta: float, work: Work) -> None:
         super().__init__(n, theta, work)
-        self.damping = SOFTEN_FAST * theta
+        self.damping = DECAY_FAST * theta
         self._overshot = False
         self._distrust = 0  # grows with steps that overshot or were mostly linear, else falls
         self._parts: list[Any] = []
@@ -39,12 +38,8 @@ class ProductModel(DiagonalModel):
         return np.asarray(self._scale * sum(part @ x for part in self._parts) + self.damping * s)
 
     def load(self, parts: list[Any], scale: Array) -> None:
-        """Take the sum of `parts` as the Hessian, and its diagonal as theta's shape if known."""
+        """Take the sum of `parts` as the Hessian."""
         self._parts, self._scale = parts, scale
-        if all(hasattr(part, "diagonal") for part in parts):
-            shape = abs(sum(part.diagonal() for part in parts)) * scale**2
-            if shape.min() * SPREAD > shape.max():
-                self.theta = shape * (self.typical() / shape.mean())
 
     @property
     def unhelpful(self) -> bool:
@@ -58,19 +53,19 @@ class ProductModel(DiagonalModel):
     def update(self, pair: Pair) -> None:
         """Follow the curvature along the last step, and trust the Hessian more if it was full."""
         ratio = abs(pair.sy) / (float(pair.s @ (self.theta * pair.s)) + TINY)
-        self.theta = np.maximum(self.theta * max(ratio, pair.softening(SOFTEN)), pair.floor)
+        self.theta = np.maximum(self.theta * max(ratio, pair.decay(DECAY)), pair.floor)
         if self._overshot:
             self.damping = min(
-                max(self.damping / SOFTEN, SOFTEN_FAST * self.typical()), self.typical()
+                max(self.damping / DECAY, DECAY_FAST * self.typical()), self.typical()
             )
         else:
-            self.damping = max(pair.softening(SOFTEN) * self.damping, pair.floor)
+            self.damping = max(pair.decay(DECAY) * self.damping, pair.floor)
         mostly_linear = 2 * np.count_nonzero(pair.s * pair.y) < np.count_nonzero(pair.s)
         self._distrust = max(self._distrust + (2 if self._overshot or mostly_linear else -1), 0)
         self._overshot = False
 
     def _complete(self, face: Face, J: Matrix) -> Solve:
-        free, rows, theta, soft = face.free, face.rows, face.theta, face.soft
+        free, rows, theta, dual_reg = face.free, face.rows, face.theta, face.dual_reg
         extra = theta - self.theta[free]
 
         def product(d: Array, q: Array) -> tuple[Array, Array]:
@@ -85,13 +80,13 @@ class ProductModel(DiagonalModel):
             for count in range(CG_STEPS):
                 self.work.count_inner()
                 z, u = face.solve(residual, np.zeros(len(rows)))
-                size = float(z @ (theta * z) + u @ (soft * u))
+                size = float(z @ (theta * z) + u @ (dual_reg * u))
                 first = size if first is None else first
                 if not size > CG_ACCURACY**2 * first:
                     return d, q + u
                 way_d, way_q = z + size / previous * way_d, u + size / previous * way_q
                 Bd, Jq = product(way_d, way_q)
-                curvature = float(way_d @ Bd + way_q @ (soft * way_q))
+                curvature = float(way_d @ Bd + way_q @ (dual_reg * way_q))
                 if not curvature > 0:
                     return (d, q + u) if count else (d + z, q + u)
                 d, q = d + size / curvature * way_d, q + size / curvature * way_q

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import EPS, Array, irregular
+from ..arrays import Array, irregular
 from ..derivatives.colouring import colour_symmetric
 from ..derivatives.domain import inward
 from ..derivatives.pattern import find_symmetric_pattern, thin_pattern
@@ -24,7 +24,6 @@ STEP = 1e-7
 STEP_ON_DIFFERENCES = 1e-2  # for gradients that are differences themselves
 ASIDE = 3e-2  # how far off x a pattern is sought, where no zero hides an entry
 CLEAR = 5.0  # a change of so many times its rounding error is real
-AGREEMENT = 0.05  # relative mismatch along a test direction that discredits a pattern
 
 
 class NotSparse(Exception):
@@ -52,10 +51,6 @@ class GivenHessian:
             Matrix(sp.csr_array(part) if isinstance(part, np.ndarray) else part) for part in parts
         ]
 
-    def verify(self, point: Point, v: Array) -> bool:
-        """It is taken on trust."""
-        return True
-
 
 class DifferencedHessian:
     """Differences of gradients along the colours of a pattern (Coleman and More, 1984)."""
@@ -71,8 +66,10 @@ class DifferencedHessian:
             self._kinds = [(True, rows is not None)]
         else:
             self._kinds = [(True, False), (False, True)]
-        self._parts: list[_Coloured] = []
-        self._find(point)
+        self._parts = [_Coloured(pattern) for pattern in self._patterns(point)]
+        colours = sum(len(part.groups) for part in self._parts)
+        if colours > min(MOST_COLOURS, len(size) / 2) and not self.dense:
+            raise NotSparse
 
     def _gradient(self, of_f: bool, of_rows: bool) -> Gradient:
         f, rows = self.problem.f, self.problem.functions
@@ -88,8 +85,8 @@ class DifferencedHessian:
 
         return gradient
 
-    def _find(self, point: Point) -> None:
-        """Find each part's pattern near a point, and add it to the one that is known."""
+    def _patterns(self, point: Point) -> list[Any]:
+        """Each part's pattern near a point. An entry that it misses costs time, not accuracy."""
         problem, h, n = self.problem, self.problem.h, len(self.size)
         base = point.x + inward(point.x, ASIDE * self.size, h.lower, h.upper)
         moved = base + inward(base, ASIDE * self.size, h.lower, h.upper, -1)
@@ -119,11 +116,7 @@ class DifferencedHessian:
                     raise NotSparse
                 pattern = pattern + rest
             found.append(pattern)
-        old = [part.pattern for part in self._parts] or [0] * len(found)
-        self._parts = [_Coloured(a + b) for a, b in zip(found, old, strict=True)]
-        colours = sum(len(part.groups) for part in self._parts)
-        if colours > min(MOST_COLOURS, n / 2) and not self.dense:
-            raise NotSparse
+        return found
 
     def _varying(self, base: Array, moved: Array) -> Any:
         """The pattern of the entries of the functions' Jacobian that differ between two points."""
@@ -137,12 +130,12 @@ class DifferencedHessian:
         change.eliminate_zeros()
         return change
 
-    def _steps(self, point: Point, errors: Errors | None, shares: int = 1) -> Array:
+    def _steps(self, point: Point, errors: Errors | None) -> Array:
         h, step = self.problem.h, STEP if errors is None else STEP_ON_DIFFERENCES
         lengths = step * np.maximum(
             abs(point.x), ASIDE * self.size if errors is None else self.size
         )
-        return np.asarray((point.x + inward(point.x, lengths, h.lower, h.upper, shares)) - point.x)
+        return np.asarray((point.x + inward(point.x, lengths, h.lower, h.upper)) - point.x)
 
     def _each(self, point: Point, v: Array) -> list[tuple[Gradient, Array, Errors | None]]:
         """For each part: its gradient, the value of that at the point, and the errors in it."""
@@ -158,27 +151,12 @@ class DifferencedHessian:
 
     def at(self, point: Point, v: Array) -> list[Matrix]:
         """Sparse matrices whose sum it is."""
-        x, own, self._last = point.x, v[self.problem.A.m :], []
+        x, own, found = point.x, v[self.problem.A.m :], []
         for part, (gradient, first, errors) in zip(self._parts, self._each(point, v), strict=True):
             steps = self._steps(point, errors)
             changes = [gradient(x + steps * group, own)[0] - first for group in part.groups]
-            self._last.append(part.matrix(np.array(changes).reshape(-1, len(x)), steps))
-        return self._last
-
-    def verify(self, point: Point, v: Array) -> bool:
-        """Test the last Hessian, which was taken here, along one direction; mend the pattern."""
-        for H, (gradient, first, errors) in zip(self._last, self._each(point, v), strict=True):
-            steps = self._steps(point, errors, -1)
-            other, error = gradient(point.x + steps, v[self.problem.A.m :])
-            terms = H.abs_dot(abs(steps))
-            rounding = CLEAR * (error + 10 * EPS * (abs(point.g) + point.J.abs_tdot(abs(v))))
-            if (
-                abs(other - first - H.dot(steps)) > AGREEMENT * (terms + terms.mean()) + rounding
-            ).any():
-                if not self.dense:
-                    self._find(point)
-                return False
-        return True
+            found.append(part.matrix(np.array(changes).reshape(-1, len(x)), steps))
+        return found
 
 
 class _Coloured:

@@ -36,7 +36,8 @@ class DenseLayout:
 
     def column_max(self, entries: Array) -> Array:
         """The largest of each column's entries, which are not negative."""
-        return np.asarray(entries.max(axis=0, initial=0))
+        tops: Array = entries[0] if self.m == 1 else entries.max(axis=0, initial=0)
+        return tops
 
     def matrix(self, entries: Array) -> Matrix:
         """The entries as a matrix."""

@@ -19,10 +19,9 @@ FIRST_SPAN = 1e-6  # of the line, as a share of the direction
 CLEAN = 50 * EPS  # noise below this share of a function's terms needs no second look
 DEVIATIONS = 3.0  # standard deviations in the bound that is returned
 LEVEL = 3.0  # estimates of one noise seldom differ by a larger factor
-GROSS = (
-    1e-4  # share of an output that may be no noise, but a line too long for the variables' units
-)
-SMOOTH = 300.0  # what a cubic leaves of a smooth function falls by more on a tenth of the line
+# Share of an output that may be no noise, but a line too long for the variables' units.
+GROSS = 1e-4
+SMOOTH = 30.0  # a quintic leaves this much less of a smooth function than a cubic does
 LINES = 20  # enough to reach the last digits of a variable that has become tiny
 
 
@@ -33,6 +32,7 @@ def _residual_map(places: Array, degree: int) -> Array:
 
 
 _QUICK_RESIDUAL = _residual_map(PLACES[:QUICK], 2)
+_QUINTIC_RESIDUAL = _residual_map(PLACES, 5)
 # The full fit leaves out x itself, which may lie just across a kink.
 _FULL_RESIDUAL = np.pad(_residual_map(PLACES[1:], 3), ((0, 0), (1, 0)))
 
@@ -109,11 +109,9 @@ def roughness(sample: Sampler, x: Array, value: Array, way: Array) -> Array:
 
     An adaptive integrator has such, and is smooth on the short lines of `noise_level`.
     """
-    long, short = (
-        _deviation(_FULL_RESIDUAL, sample([x + k * (2 * t - 1) * way for t in PLACES]) - value)
-        for k in (1.0, 0.1)
-    )
-    return np.where(np.isfinite(long) & (long < SMOOTH * short), DEVIATIONS * long, 0.0)
+    rises = sample([x + (2 * t - 1) * way for t in PLACES]) - value
+    cubic, quintic = (_deviation(fit, rises) for fit in (_FULL_RESIDUAL, _QUINTIC_RESIDUAL))
+    return np.where(np.isfinite(cubic) & (cubic < SMOOTH * quintic), DEVIATIONS * cubic, 0.0)
 
 
 def _deviation(residual: Array, rises: Array) -> Array:

@@ -19,7 +19,7 @@ class RowMetric:
     """
 
     def __init__(self, problem: Problem, point: Point, equality: Array) -> None:
-        A, self._linear = problem.A, problem.A.m
+        A = problem.A
         self.weights = self._unit(point.J.row_norms())
         self.rows = np.flatnonzero(equality[: A.m])
         if len(self.rows) > (FEW_ROWS if A.explicit else FEW_OPERATOR_ROWS):
@@ -40,12 +40,6 @@ class RowMetric:
     @staticmethod
     def _unit(norms: Array) -> Array:
         return np.asarray(np.where(norms > 1e-150, norms, 1.0) ** -2)
-
-    def follow(self, point: Point) -> None:
-        """Let the weights of nonlinear rows drift towards those of the current Jacobian."""
-        if point.J.m > self._linear:
-            old, new = self.weights[self._linear :], self._unit(point.J.row_norms())[self._linear :]
-            old[:] = np.minimum(new, 4 * old)
 
     def dot(self, e: Array) -> Array:
         """M e."""

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ..arrays import EPS, norm
+from ..audit import ProxWatch
 from ..certificate import Iterate
 from ..judge import Judge
 from ..problem import Point, Problem
@@ -25,29 +26,29 @@ WINDOW = 3
 FALL = 0.5
 EASY_STREAK = 2  # subproblems in a row that took the fewest steps also raise it,
 EASY_FALL = 10.0  # unless the last one cut the violation by this factor
-RUNAWAY = 10.0  # growth of the violation within one subproblem that also raises the penalty
 MAX_GROWTH = 1e14
-NEARLY = 10.0  # a violation of this many tolerances lets subproblems stop at the final residual
 INWARD = 0.3  # fraction of its tolerance by which the rows are aimed inside an inequality
-RESTARTS = 2
 
 
 def proximal_gradient(problem: Problem, judge: Judge, start: Iterate, scales: Scales) -> Iterates:
     """Yield a certified iterate after each subproblem, and every so often within one."""
-    point, iterate, watch = start.point, start, Watch(judge)
+    point, iterate, watch = start.point, start, Watch()
+    prox = ProxWatch(judge)
     metric = RowMetric(problem, point, judge.equality)
-    curvature = max(scales.curvature, 0.1 * scales.pull)
+    curvature = max(scales.curvature, 0.1 * scales.unit_curvature)
     p, c = np.zeros(point.J.m), FIRST_PENALTY * curvature
     if problem.warm is not None:
         p, c = problem.warm.v, min(max(problem.warm.penalty, c / 100), 100 * c)
     panoc = Panoc(len(point.x), BOLDNESS / (curvature + c * bool(len(p))))
-    gaps, inward, easy = [math.inf] * WINDOW, INWARD, 0
+    gaps, easy = [math.inf] * WINDOW, 0
     while True:
-        psi = Lagrangian(problem, metric, *judge.targets(point, inward), p, c)
+        # 1. Minimise the augmented Lagrangian plus h, inexactly.
+        psi = Lagrangian(problem, metric, *judge.targets(point, INWARD), p, c)
         before = psi.at(point)[0] + problem.h.value(point.x)
-        state, steps = _minimise(panoc, psi, point, _target(judge, iterate), judge.prox_error)
+        state, steps = _minimise(panoc, psi, point, _target(judge, iterate), prox.error)
         if state is None or (new := problem.point(state.image)) is None:
             raise Stop(Status.NOT_FINITE, "Such values block the way on from x.")
+        # 2. Certify x with the updated multipliers.
         point, (e, q) = new, psi.terms(new.rows)
         error = EPS * norm(point.x) / state.gamma
         iterate = judge.certify(
@@ -56,24 +57,21 @@ def proximal_gradient(problem: Problem, judge: Judge, start: Iterate, scales: Sc
         iterate.ray, iterate.route = q - p, "proximal gradient"
         yield iterate
         gain = before - psi.at(point)[0] - problem.h.value(point.x) - state.noise
-        if judge.prox_limits(iterate, state.gamma, troubled=steps == INNER_STEPS or watch.idle > 2):
+        if prox.limits(iterate, state.gamma, troubled=steps == INNER_STEPS or watch.idle > 2):
             return
         if watch.stalled(iterate, gain):
-            if watch.finished or watch.restart() > RESTARTS:
-                return
-            panoc.pairs.clear()
-            inward = 0.0  # the rows may leave no room inside
+            return
         if state.r.any():
             panoc.lengthen()
         gap = math.sqrt(max(float(e @ metric.dot(e)), 0.0))
-        solved = steps < INNER_STEPS
-        slow = gap > (FALL * gaps[0] if solved else RUNAWAY * gaps[-1])
+        # 3. If the subproblem was solved, keep those multipliers.
+        slow = steps < INNER_STEPS and gap > FALL * gaps[0]
         # While subproblems are this easy, a larger penalty speeds the multipliers at no cost.
         easy = easy + 1 if steps <= LEAST_STEPS else 0
         slow |= easy >= EASY_STREAK and gap > gaps[-1] / EASY_FALL
-        if solved:
+        if steps < INNER_STEPS:
             p, gaps = q, [*gaps[1:], gap]
-            metric.follow(point)
+        # 4. Raise the penalty if the violation falls slowly.
         if slow and iterate.infeasibility > 0.01 and c < MAX_GROWTH * curvature:
             panoc.gamma = 1 / (1 / panoc.gamma + (GROWTH - 1) * c)
             c, gaps = GROWTH * c, [math.inf] * (WINDOW - 2) + [gap / FALL**0.5, gap]
@@ -82,9 +80,7 @@ def proximal_gradient(problem: Problem, judge: Judge, start: Iterate, scales: Sc
 def _target(judge: Judge, last: Iterate) -> float:
     """A residual that is small enough whatever the multipliers do."""
     target = 0.8 * judge.stationarity.target(last)
-    if last.infeasibility <= 1:
-        return min(target, last.optimality / 2)
-    return target if last.infeasibility <= NEARLY else 0.0
+    return min(target, last.optimality / 2) if last.infeasibility <= 1 else target
 
 
 def _minimise(

@@ -18,14 +18,12 @@ MEMORY_ENTRIES = 20_000_000  # the pairs of a very large problem hold no more nu
 SAFETY = 0.95  # gamma is at most this over the curvature along a proximal gradient step
 BOLDNESS = 1.2  # it is tried at this over the last subproblem's, since long steps pay well
 DECREASE = 1e-4
-LENIENCY = 0.8  # weight of the past in the envelope value that a step must beat
+LENIENCY = 0.8  # weight of the past in the value that a step must beat (Zhang and Hager, 2004)
 BLENDS = (1.0, 0.3, 0.05)  # shares of the L-BFGS step that are tried before the safe step
 NOISE = 20.0  # rounding in a value of psi, in rounding units of its terms
 SHORTENINGS = 100
 FLAT = 1e-10  # cosine between s and y below which a pair shows no curvature
-REACH = 10.0  # no step is longer than this many times the size of x
-UNSTABLE = 1.5  # gamma times a curvature at which gradient steps start to overshoot badly
-SHORT = 1e-5  # relative length of a step whose effect on values may be lost in rounding
+REACH = 10.0  # steps are cut to so many sizes of x, since psi may fall without bound
 
 
 @dataclass(slots=True)
@@ -93,9 +91,8 @@ class Panoc:
 
     def _bounded(self, psi: Lagrangian, state: State) -> bool:
         """Whether psi at the image is below its quadratic bound. If not, shorten gamma."""
-        x, square = state.point.x, float(state.r @ state.r) + TINY
-        hidden = state.noise + NOISE * EPS * float(x @ x) * self._curvature
-        excess = psi.value(state.image) - state.linear - hidden
+        square = float(state.r @ state.r) + TINY
+        excess = psi.value(state.image) - state.linear - state.noise
         curvature = 2 * excess / square if np.isfinite(excess) else np.inf
         if curvature * state.gamma <= SAFETY:
             self._curvature = max(self._curvature, curvature)
@@ -118,26 +115,21 @@ class Panoc:
             point = problem.point(trial)
             if point is not None and (new := self._forward_backward(psi, point)).envelope <= wanted:
                 if self._bounded(psi, new):
-                    return self._learn(psi, state, new)
+                    return self._learn(state, new)
                 break
         point = problem.point(state.image)
         if point is None:
             self.gamma /= 2
         safe = self.start(psi, point or state.point)
-        return safe and self._learn(psi, state, safe)
+        return safe and self._learn(state, safe)
 
-    def _learn(self, psi: Lagrangian, old: State, new: State) -> State | None:
+    def _learn(self, old: State, new: State) -> State:
         s, y = new.point.x - old.point.x, (new.r - old.r) / new.gamma
         length, size = norm(s), norm(new.point.x)
         if length <= 100 * EPS * size or old.gamma != new.gamma:
             return new
-        bend = float(s @ (new.gradient - old.gradient)) / length / length
-        self._curvature = max(self._curvature, bend)
-        if bend * self.gamma > UNSTABLE and length < SHORT * size:
-            self.gamma = SAFETY / bend
-            return self.start(psi, new.point)
-        if not s @ y > FLAT * length * norm(y):  # no curvature: ask for a step twice as long
-            y = old.r / (-2 * old.gamma)
+        curvature = float(s @ (new.gradient - old.gradient)) / length / length
+        self._curvature = max(self._curvature, curvature)
         if (sy := float(s @ y)) > FLAT * length * norm(y):
             self.pairs.append((s, y, sy))
         return new

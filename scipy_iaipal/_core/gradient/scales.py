@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from ..arrays import TINY, Array, clip, irregular, norm
 from ..problem import Point, Problem
 
-FLAT = 1e-3  # curvature, as a share of the pull, at which f is nearly linear
+FLAT = 1e-3  # curvature, as a share of the unit curvature, at which f is nearly linear
 EVEN = 0.99  # cosine between a step and the change in the gradient at which f is evenly curved
 PROBE = 1e-3  # share of the size of x over which the curvature is measured
 
@@ -16,13 +16,13 @@ class Scales:
     """Two curvatures and a length."""
 
     curvature: float  # of f, along a short step
-    pull: float  # the one at which the slopes would move x by its own size
+    unit_curvature: float  # the one at which the slopes would move x by its own size
     reach: float  # a short step
 
 
 def is_simple(problem: Problem, point: Point, found: Scales) -> bool:
     """Whether f is nearly linear, or curved alike in all directions, so that one step suits."""
-    if found.curvature <= FLAT * found.pull:
+    if found.curvature <= FLAT * found.unit_curvature:
         return True
     x, h = point.x, problem.h
     s = clip(x + found.reach * irregular(len(x)) / math.sqrt(len(x)), h.lower, h.upper) - x
@@ -34,7 +34,7 @@ def scales(problem: Problem, point: Point) -> Scales:
     """Measure them, with one gradient.
 
     An x near zero says nothing of the answer's size. The distance to the rows stands in for it, or
-    Newton's step up to 1: a penalty that starts too low is soon raised.
+    else 1: a penalty that starts too low is soon raised.
     """
     h, x, slope = problem.h, point.x, norm(point.g)
     excess = problem.excess(point.rows)
@@ -44,7 +44,5 @@ def scales(problem: Problem, point: Point) -> Scales:
     near = clip(x - PROBE * (size if size > PROBE**3 else 1.0) * way, h.lower, h.upper)
     found = norm(problem.f.gradient(near, aside=True)[0] - point.g) / (norm(near - x) + TINY)
     found = found if math.isfinite(found) else 0.0
-    size = max(size, min(1.0, slope / found) if found else 1.0) or 1.0
-    if not (slope or found):  # h alone has a slope
-        slope = abs(h.value(h.prox(x + size * way, TINY))) / size
+    size = max(size, 1.0)
     return Scales(found, max(slope, abs(h.value(x)) / size) / size or found or 1.0, PROBE * size)

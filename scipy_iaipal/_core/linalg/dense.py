@@ -1,10 +1,11 @@
 """The one linear system that every subproblem solver needs, and its dense factorisation:
 
-    [ B_FF   J_RF'  ] [d]   [a]
-    [ J_RF  -soft   ] [q] = [b]
+    [ B_FF   J_RF'     ] [d]   [a]
+    [ J_RF  -dual_reg  ] [q] = [b]
 
-F are the free variables, R the active rows, and soft > 0 is a diagonal, at least 1/c. The matrix
-is nonsingular whatever the rank of J. Right-hand sides are vectors, or stacks of them in rows.
+F are the free variables and R the active rows. The dual regularisation is a diagonal of at least
+1/c, so the matrix is nonsingular whatever the rank of J. Right-hand sides are vectors, or stacks of
+them in rows.
 """
 
 from collections.abc import Callable
@@ -23,18 +24,18 @@ class Singular(Exception):
     """A factorisation, or a subproblem's solver, broke down; the run restarts on safe steps."""
 
 
-def factor_dense(B: Array, J: Array, soft: Array, unit: float) -> Solve:
+def factor_dense(B: Array, J: Array, dual_reg: Array, unit: float) -> Solve:
     """Factor the system for a dense B_FF and J_RF, by LU with pivoting; `unit` is B's size."""
     k, r = len(B), len(J)
     if r > k + SPARE_ROWS:
-        return _fold_rows(B, J, soft, unit)
+        return _fold_rows(B, J, dual_reg, unit)
     if not k + r:
         return lambda a, b: (a, b)
     K = np.zeros((k + r, k + r))
     K[:k, :k] = B / unit
     K[k:, :k] = J
     K[:k, k:] = J.T
-    K.ravel()[k * (k + r + 1) :: k + r + 1] = soft * -unit
+    K.ravel()[k * (k + r + 1) :: k + r + 1] = dual_reg * -unit
     lu, pivots, info = dgetrf(K.T, overwrite_a=True)
     if info:
         raise Singular
@@ -46,20 +47,20 @@ def factor_dense(B: Array, J: Array, soft: Array, unit: float) -> Solve:
     return solve
 
 
-def _fold_rows(B: Array, J: Array, soft: Array, unit: float) -> Solve:
+def _fold_rows(B: Array, J: Array, dual_reg: Array, unit: float) -> Solve:
     """With many more rows than variables, eliminate all but the stiffest rows."""
-    order = np.argsort(soft, kind="stable")
+    order = np.argsort(dual_reg, kind="stable")
     kept, folded = order[: len(B)], order[len(B) :]
     rest = J[folded]
-    weighted = rest / soft[folded, None]
+    weighted = rest / dual_reg[folded, None]
     matrix = B + rest.T @ weighted
     matrix.ravel()[:: len(B) + 1] *= 1 + 4 * EPS
-    inner = factor_dense(matrix, J[kept], soft[kept], unit)
+    inner = factor_dense(matrix, J[kept], dual_reg[kept], unit)
 
     def solve(a: Array, b: Array) -> tuple[Array, Array]:
         q = np.empty_like(b)
         d, q[..., kept] = inner(a + b[..., folded] @ weighted, b[..., kept])
-        q[..., folded] = (d @ rest.T - b[..., folded]) / soft[folded]
+        q[..., folded] = (d @ rest.T - b[..., folded]) / dual_reg[folded]
         return d, q
 
     return solve

@@ -23,12 +23,12 @@ CROWDED_FEW_ROWS = 12
 class Face:
     """A factorisation for the free variables and active rows, where B_FF is diag(theta)."""
 
-    def __init__(self, free: Array, rows: Array, theta: Array, soft: Array, whole: Any) -> None:
-        self.free, self.rows, self.theta, self.soft = free, rows, theta, soft
+    def __init__(self, free: Array, rows: Array, theta: Array, dual_reg: Array, whole: Any) -> None:
+        self.free, self.rows, self.theta, self.dual_reg = free, rows, theta, dual_reg
         self._whole = whole  # J as an array or in CSC form
         self._cut: tuple[Any, Any] | None = None
         self.inverse: Inverse | None = None  # of the normal matrix, if that was factored
-        self.direct: Solve = lambda a, b: (a / theta, -b / soft)  # otherwise, the solver
+        self.direct: Solve = lambda a, b: (a / theta, -b / dual_reg)  # otherwise, the solver
 
     def cut(self) -> tuple[Any, Any]:
         """J_RF and its transpose."""
@@ -86,40 +86,40 @@ class DiagonalSystems:
             if products <= (CROWDED if J.m > DENSE_ORDER else CROWDED_FEW_ROWS) * J.data.nnz:
                 self._normal = SparseNormal(self._whole, work)
 
-    def factor(self, free: Array, rows: Array, theta: Array, soft: Array) -> Face:
+    def factor(self, free: Array, rows: Array, theta: Array, dual_reg: Array) -> Face:
         """Factor, unless the last factorisation still stands. A new one voids the last."""
         if (last := self.last) is not None and len(free) == len(last.free):
-            old = last.soft, last.rows, last.free, last.theta
-            if all(map(np.array_equal, (soft, rows, free, theta), old)):
+            old = last.dual_reg, last.rows, last.free, last.theta
+            if all(map(np.array_equal, (dual_reg, rows, free, theta), old)):
                 return last
-        self.last, face = None, Face(free, rows, theta, soft, self._whole)
+        self.last, face = None, Face(free, rows, theta, dual_reg, self._whole)
         if len(rows) and len(free):
             self._factor(face)
         self.last = face
         return face
 
     def _factor(self, face: Face) -> None:
-        theta, soft = face.theta, face.soft
+        theta, dual_reg = face.theta, face.dual_reg
         if self._normal is not None:
-            face.inverse = self._normal.factor(face.free, face.rows, theta, soft)
+            face.inverse = self._normal.factor(face.free, face.rows, theta, dual_reg)
             return
         J, transpose = face.cut()
-        if self.J.dense and len(soft) > 2 * len(theta) + DENSE_ORDER:
-            face.direct = factor_dense(np.diag(theta), J, soft, float(theta.mean()))
+        if self.J.dense and len(dual_reg) > 2 * len(theta) + DENSE_ORDER:
+            face.direct = factor_dense(np.diag(theta), J, dual_reg, float(theta.mean()))
         elif self.J.dense:
-            face.inverse = cholesky((J / theta) @ transpose, soft)
-        elif len(soft) <= 2 * DENSE_ORDER:
-            face.inverse = cholesky((J.multiply(1 / theta) @ transpose).toarray(), soft)
-        elif len(soft) > DENSE_LIMIT and self._fills():
+            face.inverse = cholesky((J / theta) @ transpose, dual_reg)
+        elif len(dual_reg) <= 2 * DENSE_ORDER:
+            face.inverse = cholesky((J.multiply(1 / theta) @ transpose).toarray(), dual_reg)
+        elif len(dual_reg) > DENSE_LIMIT and self._fills():
             # Each dense column adds only one large eigenvalue, if the diagonal leaves it out.
             short = ~sparse.is_long(np.diff(self._whole.indptr), self.J.m)[face.free]
             M = aslinearoperator(J.multiply(1 / theta).tocsr()) @ aslinearoperator(transpose)
-            diagonal = J.multiply(J) @ (np.where(short, 1.0, 1 / len(soft)) / theta) + soft
+            diagonal = J.multiply(J) @ (np.where(short, 1.0, 1 / len(dual_reg)) / theta) + dual_reg
             face.inverse = conjugate_gradients(
-                M + aslinearoperator(sp.diags(soft)), diagonal, self.work
+                M + aslinearoperator(sp.diags(dual_reg)), diagonal, self.work
             )
         else:
-            face.direct = _saddle(J, theta, soft)
+            face.direct = _saddle(J, theta, dual_reg)
 
     def _fills(self) -> bool:
         """Whether the factors would be all but dense, even with the dense columns set aside."""
@@ -130,10 +130,10 @@ class DiagonalSystems:
         return self._filling
 
 
-def _saddle(J: Any, theta: Array, soft: Array) -> Solve:
+def _saddle(J: Any, theta: Array, dual_reg: Array) -> Solve:
     """The system as it stands, for when dense columns would fill the normal matrix."""
     unit = float(theta.mean())
-    K = sp.csc_array(sp.bmat([[sp.diags(theta / unit), J.T], [J, sp.diags(-unit * soft)]]))
+    K = sp.csc_array(sp.bmat([[sp.diags(theta / unit), J.T], [J, sp.diags(-unit * dual_reg)]]))
     inverse = sparse.superlu(K, "COLAMD", 1e-6).solve
 
     def solve(a: Array, b: Array) -> tuple[Array, Array]:

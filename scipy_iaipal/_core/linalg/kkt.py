@@ -35,9 +35,8 @@ class Kkt:
 
     def __init__(self, n: int, m: int) -> None:
         self.n, self.order = n, n + m
-        self._keys = np.arange(self.order) * (
-            self.order + 1
-        )  # column * order + row, upper triangle
+        # An entry of the upper triangle has the key column * order + row.
+        self._keys = np.arange(self.order) * (self.order + 1)
         self._known: dict[int, tuple[Array, Array, Array]] = {}  # by part: indices, slots, weights
         self._solver: Any = None
         self._entries: Array = np.zeros(0)
@@ -173,22 +172,13 @@ class _Qdldl:
         self.K, self.slots = _symmetric(row, column, order)
         _check_fill(self.K)
         starts = np.searchsorted(column, np.arange(order + 1))
-        self.upper = sp.csc_matrix((np.ones(len(row)), row, starts), (order, order))
-        self.ldl: Any = None
+        self.ldl = sparse.Ldl(sp.csc_matrix((np.ones(len(row)), row, starts), (order, order)))
+        self.solve = self.ldl.solve
 
     def factor(self, entries: Array) -> int:
-        self.K.data, self.upper.data = entries[self.slots], entries
-        try:
-            if self.ldl is None:
-                self.ldl = sparse.qdldl().Solver(self.upper, upper=True)
-            else:
-                self.ldl.update(self.upper, upper=True)
-        except (RuntimeError, ValueError):
-            raise Singular from None
-        return int(np.count_nonzero(self.ldl.factors()[1] > 0))
-
-    def solve(self, right: Array) -> Array:
-        return np.asarray(self.ldl.solve(right))
+        self.K.data = entries[self.slots]
+        self.ldl.factor(entries)
+        return int(np.count_nonzero(self.ldl.pivots() > 0))
 
     def dot(self, u: Array) -> Array:
         return np.asarray(self.K @ u)

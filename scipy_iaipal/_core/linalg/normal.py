@@ -1,4 +1,4 @@
-"""Inverts the normal matrix  J_RF theta^-1 J_RF' + soft,  by the method that suits its fill."""
+"""Inverts the normal matrix  J_RF theta^-1 J_RF' + dual_reg,  by the method that suits its fill."""
 
 from typing import Any
 
@@ -21,11 +21,11 @@ TREE_PER_ROW = 3  # a triangle this sparse is close to a tree, whatever it was c
 CG_STEPS = 1000
 
 
-def cholesky(M: Array, soft: Array) -> Inverse:
-    """The inverse of M + diag(soft). Only the upper triangle of M is read, and M is changed."""
+def cholesky(M: Array, dual_reg: Array) -> Inverse:
+    """The inverse of M + diag(dual_reg). Only the upper triangle of M is read, and M is changed."""
     diagonal = M.diagonal().copy()
     for shift in (SHIFT, 1e3 * SHIFT, 1e6 * SHIFT):
-        M.flat[:: len(M) + 1] = diagonal * (1 + shift) + soft
+        M.flat[:: len(M) + 1] = diagonal * (1 + shift) + dual_reg
         factor, info = dpotrf(M.T, lower=True, clean=False)
         if not info:
             break
@@ -51,11 +51,11 @@ class SparseNormal:
         self.assemble = sp.csc_array((products, slot[: len(keys)], starts), (len(places), self.n))
         self.diagonal = slot[len(keys) :]
         self.row, self.column = places % m, places // m  # of the upper triangle, by columns
-        self.upper = sp.csc_matrix((np.ones(len(places)), (self.row, self.column)), shape=(m, m))
-        self.front = sparse.front(self.upper + self.upper.T) if m > DENSE_ORDER else m
-        self._ldl: Any = None
+        upper = sp.csc_matrix((np.ones(len(places)), (self.row, self.column)), shape=(m, m))
+        self.front = sparse.front(upper + upper.T) if m > DENSE_ORDER else m
+        self._ldl = sparse.Ldl(upper)
 
-    def factor(self, free: Array, rows: Array, theta: Array, soft: Array) -> Inverse:
+    def factor(self, free: Array, rows: Array, theta: Array, dual_reg: Array) -> Inverse:
         """The inverse on the active rows."""
         m, order = len(self.diagonal), len(rows)
         weights, place = np.zeros(self.n), np.full(m, -1)
@@ -65,16 +65,16 @@ class SparseNormal:
             entries *= (place[self.row] >= 0) & (place[self.column] >= 0)
         fills, wide = self.front > FILLING * m, self.front > sparse.FRONT_LIMIT
         if order > DENSE_ORDER and not (fills or wide) and sparse.qdldl():
-            return self._refactor(entries, rows, soft)
+            return self._refactor(entries, rows, dual_reg)
         used = (entries != 0).nonzero()[0]
         values, i, j = entries[used], place[self.row[used]], place[self.column[used]]
         tree = len(used) <= TREE_PER_ROW * order
         if order <= DENSE_ORDER or (order <= DENSE_LIMIT and fills and not tree):
             M = np.zeros((order, order))
             M[i, j] = values
-            return cholesky(M, soft)
+            return cholesky(M, dual_reg)
         off, each = i != j, np.arange(order)
-        diagonal = entries[self.diagonal[rows]] * (1 + SHIFT) + soft
+        diagonal = entries[self.diagonal[rows]] * (1 + SHIFT) + dual_reg
         values, i, j = values[off], i[off], j[off]
         where = np.concatenate((i, j, each)), np.concatenate((j, i, each))
         M = sp.csc_array((np.concatenate((values, values, diagonal)), where), (order, order))
@@ -83,19 +83,12 @@ class SparseNormal:
         inverse: Inverse = sparse.superlu(M, "MMD_AT_PLUS_A").solve
         return inverse
 
-    def _refactor(self, entries: Array, rows: Array, soft: Array) -> Inverse:
+    def _refactor(self, entries: Array, rows: Array, dual_reg: Array) -> Inverse:
         """`qdldl` pays for its ordering once, so idle rows stay in, as rows of the identity."""
         shift = np.ones(len(self.diagonal))
-        shift[rows] = soft
+        shift[rows] = dual_reg
         entries[self.diagonal] += shift + SHIFT * entries[self.diagonal]
-        self.upper.data = entries
-        try:
-            if self._ldl is None:
-                self._ldl = sparse.qdldl().Solver(self.upper, upper=True)
-            else:
-                self._ldl.update(self.upper, upper=True)
-        except (RuntimeError, ValueError):
-            raise Singular from None
+        self._ldl.factor(entries)
 
         def inverse(b: Array) -> Array:
             full = np.zeros(len(shift))

@@ -27,6 +27,33 @@ def qdldl() -> Any:
     return module
 
 
+class Ldl:
+    """LDL' by `qdldl`, for matrices with the pattern of a CSC triangle. It orders them once."""
+
+    def __init__(self, upper: Any) -> None:
+        self._upper = upper
+        self._solver: Any = None
+
+    def factor(self, entries: Array) -> None:
+        """Factor the matrix with these entries in its upper triangle."""
+        self._upper.data = entries
+        try:
+            if self._solver is None:
+                self._solver = qdldl().Solver(self._upper, upper=True)
+            else:
+                self._solver.update(self._upper, upper=True)
+        except (RuntimeError, ValueError):
+            raise Singular from None
+
+    def pivots(self) -> Array:
+        """D."""
+        return np.asarray(self._solver.factors()[1])
+
+    def solve(self, right: Array) -> Array:
+        """The solution for one right-hand side."""
+        return np.asarray(self._solver.solve(right))
+
+
 def superlu(M: Any, ordering: str, pivoting: float = 0.0, **settings: Any) -> Any:
     """The factors of a symmetric CSC matrix, pivoting on its diagonal."""
     M.indices, M.indptr = np.asarray(M.indices, np.intc), np.asarray(M.indptr, np.intc)

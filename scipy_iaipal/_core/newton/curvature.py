@@ -11,66 +11,62 @@ from ..matrix import DENSE_VARIABLES
 from ..problem import Point, Problem
 from .frame import Frame
 
-CLEAR = 5.0  # a change in the gradient teaches nothing unless it is this many times its error
+# A change in a noisy gradient teaches nothing unless it is this many times its error; compare
+# Shi, Xie, Byrd and Nocedal (2022).
+CLEAR = 5.0
 
 
 class Curvature:
-    """The model of one stretch of a run; a restart makes a new one."""
+    """The model B in the variables x / scale. It starts as theta times the identity."""
 
-    def __init__(self, problem: Problem, frame: Frame, theta: float, use_hessian: bool) -> None:
-        self.problem, self.frame = problem, frame
-        n = len(frame.scale)
+    def __init__(self, problem: Problem, scale: Array, theta: float, use_hessian: bool) -> None:
+        self.problem, self.scale, n = problem, scale, len(scale)
         self.small = n <= DENSE_VARIABLES
         self.exact = use_hessian and problem.has_hessian
-        self.model: DenseModel | LimitedModel | ProductModel
+        self.B: DenseModel | LimitedModel | ProductModel
         if self.small:
-            self.model = (DenseHessian if self.exact else DenseModel)(n, theta)
+            self.B = (DenseHessian if self.exact else DenseModel)(n, theta)
         else:
-            self.model = (ProductModel if self.exact else LimitedModel)(n, theta, problem.work)
+            self.B = (ProductModel if self.exact else LimitedModel)(n, theta, problem.work)
 
     def _units(self, ndim: int) -> Array:
-        scale = self.frame.scale
-        return np.asarray(scale[:, None] * scale if ndim == 2 else scale * scale)
+        return np.asarray(self.scale[:, None] * self.scale if ndim == 2 else self.scale**2)
 
     def export(self) -> Array:
         """The model in the user's units."""
-        B = self.model.export()
+        B = self.B.export()
         return np.asarray(B / self._units(B.ndim))
 
     def restore(self, curvature: Array) -> None:
         """The inverse of `export`."""
-        self.model.restore(curvature * self._units(curvature.ndim))
+        self.B.restore(curvature * self._units(curvature.ndim))
 
-    def load(self, point: Point, p: Array, side: Array) -> None:
-        """Evaluate the user's Hessians, if they are in use."""
+    def load(self, point: Point, p: Array, frame: Frame, side: Array) -> None:
+        """Evaluate the user's Hessians, if they are in use. `side` is the active set."""
         if not self.exact:
             return
-        problem, frame, n = self.problem, self.frame, len(point.x)
+        problem, n = self.problem, len(point.x)
         parts = [problem.f.hessian(point.x)]
         if problem.functions is not None:
-            parts += problem.functions.hessians(point.x, p[frame.functions])
-        if isinstance(self.model, DenseHessian):
+            parts += problem.functions.hessians(point.x, p[problem.A.m : frame.m])
+        if isinstance(self.B, DenseHessian):
             normals = frame.J.block(side[n:].nonzero()[0]), np.eye(n)[side[:n] != 0]
-            self.model.load(parts, frame.scale, np.concatenate(normals))
-        elif isinstance(self.model, ProductModel):
-            self.model.load(parts, frame.scale)
+            self.B.load(parts, self.scale, np.concatenate(normals))
+        elif isinstance(self.B, ProductModel):
+            self.B.load(parts, self.scale)
 
-    def learn(self, old: Point, new: Point, p: Array, t: float, floor: float, curved: bool) -> None:
+    def learn(self, old: Point, new: Point, v: Array, t: float, floor: float, curved: bool) -> None:
         """Update with the move from `old` to `new`, which was the fraction t of a step.
 
         `curved` says whether any row has shown curvature.
         """
-        frame, y, v = self.frame, new.g - old.g, p[: self.frame.m]
+        scale, y = self.scale, new.g - old.g
         if curved:
             y = y + (new.J.tdot(v) - old.J.tdot(v))
+        s, y = (new.x - old.x) / scale, y * scale
         if new.f_errors is not None or new.c_errors is not None:
             v = v * curved
-            error = old.gradient_error(v) + new.gradient_error(v)
-            predicted = self.model.dot((new.x - old.x) / frame.scale)
-            if max(largest(y * frame.scale), largest(predicted)) < CLEAR * np.max(
-                error * frame.scale
-            ):
+            error = CLEAR * largest((old.gradient_error(v) + new.gradient_error(v)) * scale)
+            if largest(y) < error and largest(self.B.dot(s)) < error:
                 return
-            y = np.where(abs(y) <= error, 0.0, y)
-        s, y = (new.x - old.x) / frame.scale, y * frame.scale
-        self.model.update(Pair(s, y, t, floor, cautious=curved))
+        self.B.update(Pair(s, y, t, floor, cautious=curved))

@@ -4,6 +4,8 @@ Variables are divided by `scale`, rows are brought to unit norm, and the fixed s
 appended to the rows.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -12,45 +14,43 @@ from ..matrix import Matrix, stack
 from ..polyhedron import Polyhedron
 from ..problem import Point, Problem
 
-ROW_MEMORY = 0.1  # a nonlinear row's scale falls by at most this factor in a step
 
-
+@dataclass(frozen=True, slots=True)
 class Frame:
-    """Scaled rows at the current point."""
+    """Scaled rows at one point."""
 
-    def __init__(self, problem: Problem, h: Polyhedron, point: Point, scale: Array) -> None:
-        self.h, self.scale, self.m = h, scale, len(problem.lower)
-        self.functions = slice(problem.A.m, self.m)  # the rows that are given as functions
-        self.totals = np.array([total for _, total in h.sums])
-        self.sums: Matrix | None = None
+    h: Polyhedron
+    scale: Array  # the unit of each variable
+    m: int  # rows, without the sums
+    sums: Matrix | None  # a row for each fixed sum
+    source: Matrix  # the point's Jacobian
+    J: Matrix  # that and the sums, scaled
+    norms: Array  # by which those rows were divided
+
+    @staticmethod
+    def of(problem: Problem, point: Point, scale: Array) -> "Frame":
+        """The frame with these units."""
+        h, m, sums = problem.h.base, point.J.m, None
         if h.sums:
             sizes = [len(group) for group, _ in h.sums]
             members = np.concatenate([group for group, _ in h.sums])
             where = np.repeat(np.arange(len(sizes)), sizes), members
-            sums = sp.csr_array((np.ones(len(members)), where), shape=(len(sizes), len(scale)))
-            self.sums = Matrix(
-                sums.toarray() if point.J.dense and len(sizes) <= 1 + self.m else sums
-            )
-        self._source: Matrix | None = None
-        self.norms: Array = np.zeros(self.m + len(h.sums))
-        self.move_to(point)
+            ones = sp.csr_array((np.ones(len(members)), where), shape=(len(sizes), len(scale)))
+            sums = Matrix(ones.toarray() if point.J.dense and len(sizes) <= 1 + m else ones)
+        return Frame(h, scale, m, sums, point.J, *_unit_rows(point.J, sums, scale))
 
-    def move_to(self, point: Point) -> None:
-        """Rescale the Jacobian, if it has changed."""
-        if point.J is self._source:
-            return
-        self._source = point.J
-        J = point.J if self.sums is None else stack([point.J, self.sums], len(self.scale))
-        J = J.scaled(columns=self.scale)
-        norms = np.maximum(J.row_norms(), ROW_MEMORY * self.norms)
-        self.norms = np.where(norms > 0, norms, 1.0)
-        self.J = J.scaled(rows=1 / self.norms)
+    def at(self, point: Point) -> "Frame":
+        """The frame at the next point."""
+        if point.J is self.source:
+            return self
+        rows = _unit_rows(point.J, self.sums, self.scale)
+        return Frame(self.h, self.scale, self.m, self.sums, point.J, *rows)
 
     def limits(self, point: Point, lower: Array, upper: Array, shift: Array) -> tuple[Array, Array]:
         """Limits on the step's variables and rows, with those on the rows lowered by `shift`."""
         below, above = lower - point.rows, upper - point.rows
         if self.sums is not None:
-            missing = self.totals - self.sums.dot(point.x)
+            missing = np.array([total for _, total in self.h.sums]) - self.sums.dot(point.x)
             below, above = np.concatenate((below, missing)), np.concatenate((above, missing))
         low = (self.h.lower - point.x) / self.scale, below / self.norms - shift
         high = (self.h.upper - point.x) / self.scale, above / self.norms - shift
@@ -64,3 +64,10 @@ class Frame:
         np.minimum(np.maximum(moved, h.lower, out=moved), h.upper, out=moved)
         h.restore_sums(moved)
         return moved
+
+
+def _unit_rows(J: Matrix, sums: Matrix | None, scale: Array) -> tuple[Matrix, Array]:
+    J = (J if sums is None else stack([J, sums], len(scale))).scaled(columns=scale)
+    norms = J.row_norms()
+    norms = np.where(norms > 0, norms, 1.0)
+    return J.scaled(rows=1 / norms), norms

@@ -2,7 +2,8 @@
 
 Linear rows always take the full penalty c. Nonlinear rows take it inside the subproblem, but a
 merit function that stiff would reject all but tiny steps along a curved constraint, so there they
-take a penalty rho just large enough to outweigh the change in the multipliers.
+take a penalty rho just large enough to outweigh the change in the multipliers. That rule and the
+elastic mode follow SNOPT (Gill, Murray and Saunders, 2005).
 """
 
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import TINY, Array, clip, largest, norm
+from ..certificate import Iterate
 from ..qp.subproblem import Step, Subproblem
 
 # The penalty c as a multiple of the model's curvature:
@@ -17,14 +19,16 @@ FIRST_RATIO = 1e11  # for small n, where pivoted LU copes, and one step then sat
 FIRST_RATIO_LARGE = 1e3  # for large n, where a low one keeps dual Newton steps few
 MAX_RATIO = 1e14  # beyond it, rounding in the rows outweighs the gradient
 MAX_PENALTY = 1e250  # of c itself, so that nothing overflows
-GROWTH = 10.0
+GROWTH = 10.0  # of c, unless the violation has fallen by as much
+# A needless rise makes large subproblems harder, so the violation must also be
+LAG = 1e-3  # this share of the step,
+GROSS = 1e6  # or so many tolerances, as when a linear program's steps are long
 CONSISTENT = 0.01  # share of their violation that linearised rows may keep after a step
-ELASTIC_GROWTH = 4.0
-ELASTIC_RANGE = 1e12
-RHO_MEMORY = 0.3  # rho falls by at most this factor in a step
+RHO_MEMORY = 0.3  # rho falls by at most this factor in a step, or steps can cycle
+INWARD = 1e-3  # fraction of its tolerance by which steps aim inside an inequality
 
 
-@dataclass(slots=True)
+@dataclass(frozen=True, slots=True)
 class Merit:
     """The penalty that judges a step: sum rho/2 dist(change in the rows, [low, high])^2."""
 
@@ -43,46 +47,56 @@ class Merit:
 
 
 class Penalty:
-    """Penalties for unit rows, in scaled variables. `curved` lists the nonlinear rows."""
+    """Penalties for unit rows, in scaled variables. `warm` is the ratio of an earlier run."""
 
-    def __init__(self, small: bool, curved: Array) -> None:
-        self.ratio = FIRST_RATIO if small else FIRST_RATIO_LARGE
-        self.curved = curved
-        self._rho = 0.0
-        self._elastic = 0.0  # the penalty on nonlinear rows whose tangents contradict each other
-        self._violation = np.inf
+    def __init__(self, small: bool, warm: float) -> None:
+        first = FIRST_RATIO if small else FIRST_RATIO_LARGE
+        self._ratio = min(max(warm, first), 100 * first)
+        self._rho, self._violation = 0.0, np.inf
+        self.inward = INWARD
 
-    def adapt(self, violation: float, matters: bool) -> bool:
-        """Raise the penalty unless the violation has fallen tenfold; say whether it has stuck."""
-        stuck, self._violation = violation > self._violation / GROWTH, violation
-        if matters and stuck:
-            self.ratio = min(GROWTH * self.ratio, MAX_RATIO)
-        return stuck
+    def value(self, curvature: float) -> float:
+        """c, for a model of this size."""
+        return min(self._ratio * curvature, MAX_PENALTY)
 
-    def _before(self, sub: Subproblem, p: Array) -> float:
-        """The nonlinear rows' violation before the step."""
-        n, shift = len(sub.g), p / sub.c
-        return norm((clip(-shift, sub.low[n:], sub.high[n:]) + shift)[self.curved])
+    def adapt(self, iterate: Iterate, step: Step, allowed: Array, norms: Array) -> None:
+        """Raise the penalty if the violation has not fallen, and is what holds the run up."""
+        stuck, self._violation = iterate.violation > self._violation / GROWTH, iterate.violation
+        if not stuck:
+            return
+        distance = largest(iterate.excess / norms)
+        if distance > LAG * largest(step.d) or iterate.infeasibility > GROSS:
+            self._ratio = min(GROWTH * self._ratio, MAX_RATIO)
+            # Inequalities that leave no room inside, as opposed ones do, keep a tiny violation.
+            if distance <= 10 * self.inward * largest(allowed / norms):
+                self.ease()
 
-    def consistent(self, sub: Subproblem, step: Step, p: Array, allowed: float) -> bool:
-        """Whether the step satisfies the linearised nonlinear rows."""
-        before, after = self._before(sub, p), norm(((step.q - p) / sub.c)[self.curved])
-        return before <= allowed or after <= CONSISTENT * max(before, CONSISTENT * largest(step.d))
+    def ease(self) -> None:
+        """Aim less far inside the inequalities."""
+        self.inward *= INWARD
 
-    def relaxed(self, c: Array, pull: float, first_pull: float) -> Array:
-        """A moderate penalty, growing while it is needed, that keeps the multipliers sane."""
-        wanted = max(ELASTIC_GROWTH * self._elastic, GROWTH * (pull or first_pull))
-        self._elastic, c = min(wanted, ELASTIC_RANGE * max(first_pull, pull)), c.copy()
-        c[self.curved] = np.minimum(c[self.curved], self._elastic)
-        return c
+    def merit(
+        self, sub: Subproblem, step: Step, p: Array, rows: Array, unit: float, allowed: float
+    ) -> Merit | None:
+        """The augmented Lagrangian at the new multipliers, for which the step is a descent.
 
-    def merit(self, sub: Subproblem, step: Step, p: Array, pull: float) -> Merit:
-        """The augmented Lagrangian at the new multipliers, for which the step is a descent."""
-        n, curved = len(sub.g), self.curved
-        self._elastic /= ELASTIC_GROWTH
-        needed = 2 * norm((step.q - p)[curved]) / max(self._before(sub, p), largest(step.d), TINY)
-        self._rho = max(needed, RHO_MEMORY * self._rho, pull, TINY)
+        None if the step does not satisfy the linearisations of these nonlinear rows. `unit` is
+        the unit curvature, and `allowed` a violation that does not matter.
+        """
+        n, shift, change = len(sub.g), p / sub.c, (step.q - p)[rows]
+        before = norm((clip(-shift, sub.low[n:], sub.high[n:]) + shift)[rows])
+        if before > allowed and norm(change / sub.c[rows]) > CONSISTENT * before:
+            return None
+        needed = 2 * norm(change) / max(before, largest(step.d), TINY)
+        self._rho = max(needed, RHO_MEMORY * self._rho, unit, TINY)
         rho, centre = sub.c.copy(), p.copy()
-        rho[curved], centre[curved] = np.minimum(rho[curved], self._rho), step.q[curved]
-        shift = p / sub.c - centre / rho
+        rho[rows], centre[rows] = np.minimum(rho[rows], self._rho), step.q[rows]
+        shift -= centre / rho
         return Merit(sub.low[n:] + shift, sub.high[n:] + shift, rho)
+
+    @staticmethod
+    def elastic(c: Array, rows: Array, unit: float) -> Array:
+        """A moderate penalty on inconsistent rows, which keeps their multipliers sane."""
+        c = c.copy()
+        c[rows] = np.minimum(c[rows], GROWTH * (unit or 1.0))
+        return c

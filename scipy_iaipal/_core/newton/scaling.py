@@ -9,36 +9,26 @@ from itertools import combinations
 
 import numpy as np
 
-from ..arrays import WIDEST, Array, clip, largest
+from ..arrays import WIDEST, Array, largest
 from ..matrix import Matrix
 from ..problem import Point, Problem
 
 # In powers of two:
 HARMLESS = 5.0  # hints that all lie this near their means leave the units alone
 PRIOR_NOISE = 3.0  # the disagreement expected of hints, where there are few to compare
-LEAST_NOISE = 2.0  # even a well-scaled gradient has entries that differ by this much
 PRIOR_WEIGHT = 2.0
 CAUTION = 1.5  # multiple of its own error that a guess's variance must exceed
-OUTLIER = 2.5  # standard deviations at which a guess is cut off
-NEGLIGIBLE = 1e-11  # an entry this far below its fellows is rounding, unless another hint agrees
-AGREEING = 14.0  # in powers of two, as it does within this distance
+# An entry this far below its fellows is rounding, as in a gradient whose terms cancel at the start,
+NEGLIGIBLE = 1e-11
+AGREEING = 14.0  # unless another hint agrees to so many powers of two, as it does under SI units
 PASSES = 3
 
 
-def variable_scale(problem: Problem, point: Point, slopes: Array | None = None) -> Array:
-    """A power of two for each variable, so that scaling rounds nothing.
-
-    `slopes` are the sizes of the gradient's entries, if a path has shown them better.
-    """
+def variable_scale(problem: Problem, point: Point) -> Array:
+    """A power of two for each variable, so that scaling rounds nothing."""
     width = problem.h.upper - problem.h.lower
-    slopes = abs(point.g) if slopes is None else slopes
-    sizes = np.array([abs(point.x), width, slopes, point.J.abs_tdot(np.ones(point.J.m))])
-    if (errors := point.c_errors) is not None:  # a column that is lost in its error says nothing
-        sizes[3, sizes[3] <= errors.slopes.tdot(np.ones(errors.slopes.m))] = 0.0
-    if point.f_errors is not None and point.f_errors.curvature is not None:
-        sizes = np.vstack((sizes, np.sqrt(point.f_errors.curvature.data)))
+    sizes = np.array([abs(point.x), width, abs(point.g), point.J.abs_tdot(np.ones(point.J.m))])
     sizes[1, width > WIDEST] = 0.0
-    sizes[2, sizes[2] <= 10 * point.gradient_error(np.zeros(point.J.m))] = 0.0
     logs = np.log2(sizes)
     logs[2:] *= -1
     if (faint := (sizes > 0) & (sizes < NEGLIGIBLE * sizes.max(axis=1, keepdims=True))).any():
@@ -56,12 +46,10 @@ def variable_scale(problem: Problem, point: Point, slopes: Array | None = None) 
         guess = hints.sum(axis=0) / np.maximum(counts, 1)
     squares, spare = (((hints - guess) * known) ** 2).sum(axis=0), np.maximum(counts - 1, 0)
     noise = (squares.sum() + PRIOR_WEIGHT * PRIOR_NOISE**2) / (spare.sum() + PRIOR_WEIGHT)
-    error = (squares + max(noise, LEAST_NOISE**2)) / (spare + 1) / np.maximum(counts, 1)
-    # The variance of the true units, from variables whose hints confirm each other if enough do.
-    witnesses = counts > (3 * np.count_nonzero(spare) >= len(width))
-    signal = max(float(np.mean((guess**2 - CAUTION * error)[witnesses])), 0.0)
-    limit = OUTLIER * signal**0.5
-    return np.asarray(2.0 ** np.round(clip(guess * signal / (signal + error), -limit, limit)))
+    error = (squares + noise) / (spare + 1) / np.maximum(counts, 1)
+    # Shrink as James and Stein do, by the variance of the true units beside that of the errors.
+    signal = max(float(np.mean((guess**2 - CAUTION * error)[counts > 0])), 0.0)
+    return np.asarray(2.0 ** np.round(guess * signal / (signal + error)))
 
 
 def _confirmed(logs: Array) -> Array:

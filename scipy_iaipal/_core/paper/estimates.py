@@ -7,7 +7,7 @@ and halves the proximal step, which is to double m_f, when the subproblem's incl
 from ..gradient.scales import scales
 from ..problem import Point, Problem
 
-FIRST_SHARE = 1e-2  # of the pull of f, at which m_f starts
+FIRST_SHARE = 1e-2  # of the unit curvature, at which m_f starts
 
 
 class Underestimate(Exception):
@@ -17,7 +17,7 @@ class Underestimate(Exception):
 def first_estimates(problem: Problem, point: Point) -> tuple[float, float]:
     """Low ones, since they only grow."""
     found = scales(problem, point)
-    m_f = FIRST_SHARE * found.pull
+    m_f = FIRST_SHARE * found.unit_curvature
     return m_f, max(found.curvature, m_f)
 
 

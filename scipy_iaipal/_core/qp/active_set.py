@@ -14,9 +14,7 @@ TOLERANCE = 1e-12  # violations and wrong signs of this relative size are roundi
 PATIENCE = 2  # block pivots that may fail to lower the number of wrong guesses
 
 
-def active_set(
-    sub: Subproblem, side: Array, q: Array, limit: int, refine: bool = False
-) -> Step | None:
+def active_set(sub: Subproblem, side: Array, q: Array, limit: int) -> Step | None:
     """The solution, or None if `limit` linear systems do not find it."""
     n = len(sub.g)
     movable = sub.low < sub.high
@@ -24,7 +22,7 @@ def active_set(
     dual_slack = TOLERANCE * largest(sub.g)
     fewest, patience, best_side = len(side) + 1, PATIENCE, side
     dual: Array | None = None  # multipliers of the right signs, once pivoting is monotone
-    on_face = face_solver(sub, q, refine)
+    on_face = face_solver(sub, q)
     for _ in range(limit):
         sub.work.count_inner()
         value, force = on_face(side)
@@ -62,7 +60,7 @@ def _drop_first(side: Array, dual: Array, force: Array, wrong: Array) -> None:
 
 
 def _add_worst(side: Array, outside: Array, excess: Array, above: Array, room: int) -> None:
-    """Hold the most violated limits: at least one, and no more than the face has room for."""
+    """Hold the most violated limits: at least one, and no more than a vertex has room for."""
     index = outside.nonzero()[0]
     if len(index) > max(room, 1):
         index = index[np.argsort(-excess[index])[: max(room, 1)]]

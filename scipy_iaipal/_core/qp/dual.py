@@ -29,45 +29,41 @@ def project(
     """
     n, J = len(t), sub.J
     low, high, row_low, row_high = sub.low[:n], sub.high[:n], sub.low[n:], sub.high[n:]
-    ranged, give = row_low < row_high, 1 / sub.c
+    ranged, dual_reg = row_low < row_high, 1 / sub.c
     if inequalities := bool(np.count_nonzero(ranged)):
         stray = np.where(np.isinf(np.where(q > 0, row_high, row_low)), q, 0.0)
         t, q = t + J.tdot(stray) / theta if stray.any() else t, q - stray
     goal, row_side, rows = row_low, np.ones(J.m, int), np.arange(J.m)
-    damping, compliance, exact, previous = 0.0, float((1 / theta).sum()) / n, False, np.inf
+    damping, inverse_theta = 0.0, float((1 / theta).sum()) / n
     for _ in range(MAX_STEPS):
         d = clip(t, low, high)
         Jd = J.dot(d)
         if inequalities:
             goal = np.where(q > 0, row_high, np.where(q < 0, row_low, clip(Jd, row_low, row_high)))
-            side = np.where(ranged, np.sign(np.where(q != 0, q, Jd - goal)), 1).astype(int)
-            exact = exact and np.array_equal(side, row_side)
-            row_side, rows = side, side.nonzero()[0]
-        residual, below, above = Jd - goal - q * give, t <= low, t >= high
-        error = largest(residual)
-        if (
-            residual.dot(sub.c * residual) <= GAP * d.dot(theta * d)
-            or error <= ACCURACY * largest(d)
-            or (exact and error > previous / 10)  # a full Newton step left only rounding
-        ):
+            row_side = np.where(ranged, np.sign(np.where(q != 0, q, Jd - goal)), 1).astype(int)
+            rows = row_side.nonzero()[0]
+        residual, below, above = Jd - goal - q * dual_reg, t <= low, t >= high
+        gap = residual.dot(sub.c * residual)
+        if gap <= GAP * d.dot(theta * d) or largest(residual) <= ACCURACY * largest(d):
             return Step(d, q, np.concatenate((np.where(above, 1, -1 * below), row_side))), t
         sub.work.count_inner()
         free, dq, longest = (~(below | above)).nonzero()[0], np.zeros(J.m), 1.0
-        face = systems.factor(free, rows, theta[free], give[rows] + damping * compliance)
+        face = systems.factor(free, rows, theta[free], dual_reg[rows] + damping * inverse_theta)
         dq[rows] = face.multipliers(-residual[rows])
         if inequalities:
             dq, longest = _keep_signs(q, dq, residual, row_side * ranged)
         a = J.tdot(dq)
         dt = a / -theta
-        bend = float(dq.dot(dq * give) - a[free].dot(dt[free]))
+        curvature = float(dq.dot(dq * dual_reg) - a[free].dot(dt[free]))
         end = t + longest * dt
         met = ((below != (end <= low)) | (above != (end >= high))).nonzero()[0]
         ahead = (low[met] - t[met]) / dt[met], (high[met] - t[met]) / dt[met]
-        length = _line_search(float(dq.dot(residual)), bend, longest, *ahead, -a[met] * dt[met])
+        length = _line_search(
+            float(dq.dot(residual)), curvature, longest, *ahead, -a[met] * dt[met]
+        )
         moved = q + length * dq
         t = end if length == longest else t + length * dt
         q = np.where(abs(moved) <= 4 * EPS * abs(q), 0.0, moved) if inequalities else moved
-        exact, previous = not (len(met) or damping) and longest == 1, error
         if length < SHORT * longest:
             damping = min(10 * damping, 1.0) if damping else FIRST_DAMPING
         else:
@@ -88,25 +84,25 @@ def _keep_signs(q: Array, dq: Array, residual: Array, side: Array) -> tuple[Arra
 
 
 def _line_search(
-    slope: float, bend: float, most: float, to_low: Array, to_high: Array, weights: Array
+    slope: float, curvature: float, most: float, to_low: Array, to_high: Array, weights: Array
 ) -> float:
-    """The step in [0, most] at which the dual's slope, falling at the rate `bend`, reaches zero.
+    """The step in [0, most] at which the dual's slope, which `curvature` lowers, is zero.
 
     The arrays are for the variables that meet a bound on the way. Each adds its weight to the
     rate while it is between the steps `to_low` and `to_high`.
     """
     slope = max(slope, 0.0)
     if not len(weights):
-        return min(most, slope / (bend + TINY))
+        return min(most, slope / (curvature + TINY))
     enters, leaves = np.minimum(to_low, to_high), np.maximum(to_low, to_high)
     entering, leaving = enters >= 0, leaves < most
     places = np.concatenate(([0.0], enters[entering], leaves[leaving], [most]))
-    changes = np.concatenate(([bend], weights[entering], -weights[leaving], [0.0]))
+    changes = np.concatenate(([curvature], weights[entering], -weights[leaving], [0.0]))
     order = np.concatenate(([0], 1 + places[1:].argsort()))
     places = np.minimum(places[order], most)
-    bends = np.maximum(changes[order].cumsum()[:-1], TINY)  # on the piece after each place
-    slopes = slope - (bends * (places[1:] - places[:-1])).cumsum()
+    curvatures = np.maximum(changes[order].cumsum()[:-1], TINY)  # on the piece after each place
+    slopes = slope - (curvatures * (places[1:] - places[:-1])).cumsum()
     if slopes[-1] >= 0:
         return most
     piece = int((slopes < 0).argmax())
-    return float(places[piece] + (slopes[piece - 1] if piece else slope) / bends[piece])
+    return float(places[piece] + (slopes[piece - 1] if piece else slope) / curvatures[piece])

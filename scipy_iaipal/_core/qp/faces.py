@@ -21,27 +21,26 @@ FaceSolver = Callable[[Array], tuple[Array, Array]]
 TINY_ORDER = 130  # up to this many variables and rows, NumPy's overhead outweighs arithmetic
 
 
-def face_solver(sub: Subproblem, q: Array, refine: bool) -> FaceSolver:
+def face_solver(sub: Subproblem, q: Array) -> FaceSolver:
     """The solver that suits the subproblem's size."""
     if isinstance(sub.model, DenseModel) and sub.J.dense and len(sub.low) <= TINY_ORDER:
         return _from_whole_system(sub, sub.model, q)
-    return partial(_through_model, sub, q, 1 + refine)
+    return partial(_through_model, sub, q)
 
 
-def _through_model(sub: Subproblem, q: Array, solves: int, side: Array) -> tuple[Array, Array]:
+def _through_model(sub: Subproblem, q: Array, side: Array) -> tuple[Array, Array]:
     n, J, model = len(sub.g), sub.J, sub.model
     held = side != 0
     free, rows = (~held[:n]).nonzero()[0], held[n:].nonzero()[0]
     target = np.where(side > 0, sub.high, sub.low)
     d, q = np.where(held[:n], target[:n], 0.0), q * held[n:]
-    goal, soft = target[n:][rows], 1 / sub.c[rows]
-    solve = model.factor(J, free, rows, soft)
+    goal, dual_reg = target[n:][rows], 1 / sub.c[rows]
+    solve = model.factor(J, free, rows, dual_reg)
     Jd, slope = J.dot(d), sub.g + model.dot(d) + J.tdot(q)
-    for _ in range(solves):
-        more_d, more_q = solve(-slope[free], goal + soft * q[rows] - Jd[rows])
-        d[free] += more_d
-        q[rows] += more_q
-        Jd, slope = J.dot(d), sub.g + model.dot(d) + J.tdot(q)
+    more_d, more_q = solve(-slope[free], goal + dual_reg * q[rows] - Jd[rows])
+    d[free] += more_d
+    q[rows] += more_q
+    Jd, slope = J.dot(d), sub.g + model.dot(d) + J.tdot(q)
     return np.concatenate((d, Jd)), np.concatenate((-slope, q))
 
 
@@ -51,11 +50,11 @@ def _from_whole_system(sub: Subproblem, model: DenseModel, q: Array) -> FaceSolv
     K, start, variable = np.zeros((order, order)), np.zeros(order), np.zeros(order, bool)
     K[:n, :n], K[n:, :n], K[:n, n:] = model.B / unit, sub.J.data, sub.J.data.T
     K.ravel()[n * (order + 1) :: order + 1] = -unit / sub.c
-    start[n:], variable[:n], pull = q / unit, True, sub.g / -unit
+    start[n:], variable[:n], downhill = q / unit, True, sub.g / -unit
 
     def solve(side: Array) -> tuple[Array, Array]:
         held, right = side != 0, np.where(side > 0, sub.high, sub.low)
-        start[:n], right[:n] = right[:n], pull
+        start[:n], right[:n] = right[:n], downhill
         u = np.where(held, start, 0.0)  # (d, q / unit)
         if len(unknown := (held ^ variable).nonzero()[0]):
             part = K.take(unknown, axis=0)
@@ -64,7 +63,7 @@ def _from_whole_system(sub: Subproblem, model: DenseModel, q: Array) -> FaceSolv
                 raise Singular
             u[unknown] += more
         value = K.dot(u)
-        value[:n], u[:n] = u[:n], pull - value[:n]
+        value[:n], u[:n] = u[:n], downhill - value[:n]
         return value, unit * u
 
     return solve

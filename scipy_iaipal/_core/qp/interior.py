@@ -15,15 +15,14 @@ MAX_STEPS = 100
 TO_BOUNDARY = 0.995  # fraction of the way to the boundary that a step goes
 TRY_AT = 1e-7  # fall in the duality measure after which a steady active set is tried
 DONE_AT = 1e-30
-PATIENCE = 8  # late steps that may fail to lower the objective
 PIVOTS = 4  # linear systems allowed for each try
 
 
-def interior_point(sub: Subproblem, size: float, large: bool) -> Step:
-    """Solve the subproblem. `size` is a typical length of x."""
-    path = _Path(sub, size)
+def interior_point(sub: Subproblem, large: bool) -> Step:
+    """Solve the subproblem."""
+    path = _Path(sub)
     first, guess, tried = path.mu(), path.side, np.zeros(0)
-    best, least, idle = path.step(), np.inf, 0  # the last steps can be all rounding
+    best, least = path.step(), np.inf  # the last steps can be all rounding
     for _ in range(MAX_STEPS if len(path.gap) else 0):
         sub.work.count_inner()
         try:
@@ -33,22 +32,22 @@ def interior_point(sub: Subproblem, size: float, large: bool) -> Step:
             late = path.mu() < TRY_AT * first
             if steady and late and not np.array_equal(guess, tried):
                 tried = guess
-                if (step := active_set(sub, guess, path.q, PIVOTS, refine=large)) is not None:
+                if (step := active_set(sub, guess, path.q, PIVOTS)) is not None:
                     return step
         except Singular:
             break
-        step, idle = path.step(), idle + late
+        step = path.step()
         if (value := sub.value(step.d)) < least:
-            best, least, idle = step, value, 0
-        if path.mu() < DONE_AT * first or idle > PATIENCE:
+            best, least = step, value
+        if path.mu() < DONE_AT * first:
             break
-    return active_set(sub, best.side, best.q, PIVOTS if large else len(guess), refine=large) or best
+    return active_set(sub, best.side, best.q, PIVOTS if large else len(guess)) or best
 
 
 class _Path:
     """The iterate: v = (d, s), q, and for each finite limit its `gap` and multiplier z."""
 
-    def __init__(self, sub: Subproblem, size: float) -> None:
+    def __init__(self, sub: Subproblem) -> None:
         self.sub, self.n = sub, len(sub.g)
         n, self.movable = self.n, sub.low < sub.high
         lows = np.flatnonzero(np.isfinite(sub.low) & self.movable)
@@ -59,10 +58,10 @@ class _Path:
         self.free = np.flatnonzero(self.movable[:n])
         self.rows = np.flatnonzero(np.isfinite(sub.low[n:]) | np.isfinite(sub.high[n:]))
         self.v, self.q = clip(np.zeros(len(sub.low)), sub.low, sub.high), np.zeros(sub.J.m)
-        length = max(size, largest(self.v))
+        length = max(sub.size, largest(self.v))
         force = max(largest(sub.g), sub.model.typical() * length)
         self.gap = self.sign * (self.limit - self.v[self.item]) + length
-        self.z, self.stiffness = force * length / self.gap, force / length
+        self.z, self.curvature = force * length / self.gap, force / length
         self.side = np.where(self.movable, 0, 1)
 
     def mu(self) -> float:
@@ -71,7 +70,7 @@ class _Path:
     def step(self) -> Step:
         """The iterate, put on the limits whose multipliers outweigh their gaps."""
         sub, n = self.sub, self.n
-        side = self._sides(self.z > self.stiffness * self.gap)
+        side = self._sides(self.z > self.curvature * self.gap)
         held = np.where(side > 0, sub.high, np.where(side < 0, sub.low, self.v))
         return Step(sub.box(held[:n]), np.where(side[n:] != 0, self.q, 0.0), side)
 
@@ -87,18 +86,18 @@ class _Path:
         sub, n, free, rows = self.sub, self.n, self.free, self.rows
         gap, z, sign, d = self.gap, self.z, self.sign, self.v[:n]
         barrier = self._spread(z / gap)
-        give = np.where(self.movable[n:], 1 / (barrier[n:] + TINY), 0.0)[rows]
-        soft = 1 / sub.c[rows] + give
-        solve = sub.model.factor(sub.J, free, rows, soft, barrier[free])
+        slack_reg = np.where(self.movable[n:], 1 / (barrier[n:] + TINY), 0.0)[rows]
+        dual_reg = 1 / sub.c[rows] + slack_reg
+        solve = sub.model.factor(sub.J, free, rows, dual_reg, barrier[free])
         gradient = np.concatenate((sub.g + sub.model.dot(d) + sub.J.tdot(self.q), -self.q))
         row_error = (sub.J.dot(d) - self.v[n:] - self.q / sub.c)[rows]
         gap_error = sign * (self.limit - self.v[self.item]) - gap
 
         def direction(centre: Array | float) -> tuple[Array, Array, Array, Array]:
-            pull = -gradient - self._spread(sign * (centre - z * gap_error) / gap)
+            downhill = -gradient - self._spread(sign * (centre - z * gap_error) / gap)
             dv, dq = np.zeros(len(self.v)), np.zeros(len(self.q))
-            dv[free], dq[rows] = solve(pull[free], give * pull[n:][rows] - row_error)
-            dv[n + rows] = give * (pull[n:] + dq)[rows]
+            dv[free], dq[rows] = solve(downhill[free], slack_reg * downhill[n:][rows] - row_error)
+            dv[n + rows] = slack_reg * (downhill[n:] + dq)[rows]
             dgap = gap_error - sign * dv[self.item]
             return dv, dq, dgap, (centre - z * dgap) / gap - z
 

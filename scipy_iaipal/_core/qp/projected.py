@@ -19,22 +19,22 @@ def projected_newton(sub: Subproblem, model: DiagonalModel, q: Array) -> Step | 
     cauchy, t = found
     Jd, Bd = J.dot(cauchy.d), model.dot(cauchy.d)
     at_rest, penalty = sub.penalty(np.zeros(J.m)), sub.penalty(Jd)
-    slope, bend = float(sub.g @ cauchy.d) + penalty - at_rest, float(cauchy.d @ Bd)
+    slope, curvature = float(sub.g @ cauchy.d) + penalty - at_rest, float(cauchy.d @ Bd)
     # The best fraction of the diagonal step, with the penalty bounded by its chord.
-    share = min(1.0, -slope / max(bend, TINY)) if slope < 0 else 1.0
-    to_beat = at_rest + share * (slope + share * bend / 2)
+    share = min(1.0, -slope / max(curvature, TINY)) if slope < 0 else 1.0
+    to_beat = at_rest + share * (slope + share * curvature / 2)
 
     sub.work.count_inner()
     free, rows = (cauchy.side[:n] == 0).nonzero()[0], cauchy.side[n:].nonzero()[0]
     goal = np.where(cauchy.side[n:] > 0, sub.high[n:], sub.low[n:])[rows]
-    soft, change, dq = 1 / sub.c[rows], np.zeros(n), np.zeros(J.m)
-    change[free], dq[rows] = model.factor(J, free, rows, soft)(
-        -(sub.g + Bd + J.tdot(cauchy.q))[free], goal + soft * cauchy.q[rows] - Jd[rows]
+    dual_reg, change, dq = 1 / sub.c[rows], np.zeros(n), np.zeros(J.m)
+    change[free], dq[rows] = model.factor(J, free, rows, dual_reg)(
+        -(sub.g + Bd + J.tdot(cauchy.q))[free], goal + dual_reg * cauchy.q[rows] - Jd[rows]
     )
     newton = Step(cauchy.d + change, cauchy.q + dq, cauchy.side)
     for fraction in PULLBACKS:
         if fraction == 1 and _keeps_face(sub, newton):
-            if not slope < 0 or bend <= -slope:
+            if not slope < 0 or curvature <= -slope:
                 return newton  # no worse than the whole diagonal step, which lies on its face
             step = newton
         else:

@@ -18,11 +18,20 @@ from ..work import Work
 
 
 class Step(NamedTuple):
-    """A solution or a guess. `side` is -1, 0 or 1 for each variable, then each row."""
+    """A solution or a guess.
+
+    `side` is the active set: for each variable, then each row, -1 at the lower limit, 1 at the
+    upper one and otherwise 0.
+    """
 
     d: Array
     q: Array
     side: Array
+
+    @staticmethod
+    def zero(n: int, m: int) -> "Step":
+        """The guess that no limit is active."""
+        return Step(np.zeros(n), np.zeros(m), np.zeros(n + m, int))
 
 
 class Model(Protocol):
@@ -32,7 +41,7 @@ class Model(Protocol):
         """B s."""
 
     def factor(
-        self, J: Matrix, free: Array, rows: Array, soft: Array, extra: Array | None = None
+        self, J: Matrix, free: Array, rows: Array, dual_reg: Array, extra: Array | None = None
     ) -> Solve:
         """Factor the system of `linalg.dense`, with the diagonal `extra` added to B_FF."""
 
@@ -40,7 +49,7 @@ class Model(Protocol):
         """A typical eigenvalue."""
 
 
-@dataclass(slots=True)
+@dataclass(frozen=True, slots=True)
 class Subproblem:
     """The data. `low` and `high` hold the limits of the variables, then of the rows."""
 
@@ -51,6 +60,7 @@ class Subproblem:
     high: Array
     c: Array
     work: Work
+    size: float = 1.0  # a typical length of x
 
     def box(self, d: Array) -> Array:
         """The nearest point of the box."""

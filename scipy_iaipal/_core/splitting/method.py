@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import EPS, TINY, Array, clip, norm
+from ..audit import ProxWatch
 from ..certificate import Iterate
 from ..gradient.method import INWARD
 from ..gradient.scales import Scales
@@ -46,8 +47,9 @@ def splitting(problem: Problem, judge: Judge, start: Iterate, scales: Scales) ->
     except (TooDense, np.linalg.LinAlgError):
         return
     state = anchor = steps.first(start)
+    prox = ProxWatch(judge)
     anderson = Anderson(steps.n + len(steps.project.slack_rows))
-    record, recorded, balanced = math.inf, 0, 0
+    record, recorded, rescaled_at = math.inf, 0, 0
     for count in range(1, 1 << 62):
         if state is None or anchor is None:
             return
@@ -65,15 +67,15 @@ def splitting(problem: Problem, judge: Judge, start: Iterate, scales: Scales) ->
         yield (iterate := steps.certify(state))
         if (error := state.length / math.sqrt(steps.gamma)) < record / 2:
             record, recorded = error, count
-        if judge.prox_limits(iterate, steps.gamma, troubled=count - recorded == PATIENCE // 10):
+        if prox.limits(iterate, steps.gamma, troubled=count - recorded == PATIENCE // 10):
             return
         if count - recorded > max(PATIENCE, recorded):
             return
         # 3. Set gamma to the ratio of the recent moves of x and of the subgradient.
-        if count - balanced >= max(BALANCE_EVERY, count / 4) or count % EVERY:
+        if count - rescaled_at >= max(BALANCE_EVERY, count / 4) or count % EVERY:
             if (rebalanced := steps.rebalanced(anchor, state)) is not state:
                 anderson.clear()
-            state, anchor, balanced = rebalanced, rebalanced, count
+            state, anchor, rescaled_at = rebalanced, rebalanced, count
 
 
 class _Steps:
@@ -83,9 +85,11 @@ class _Steps:
         self.problem, self.judge, self.n = problem, judge, len(point.x)
         self.project = Projection(problem.A, judge.equality)
         self.curvature = scales.curvature  # the largest that f has shown
-        self.gamma = 1 / max(scales.curvature, scales.pull)
+        self.gamma = 1 / max(scales.curvature, scales.unit_curvature)
         if problem.warm is not None:
-            self.gamma = 1 / max(scales.curvature, problem.warm.penalty, scales.pull / 1e4)
+            self.gamma = 1 / max(
+                scales.curvature, problem.warm.penalty, scales.unit_curvature / 1e4
+            )
         self._aim(point)
 
     def _aim(self, point: Point) -> None:
@@ -132,7 +136,7 @@ class _Steps:
             subgradient_error=EPS * norm(state.z) / self.gamma,
         )
         iterate.route = "splitting"
-        iterate.settled &= not self.judge.violates_inequality(iterate)
+        iterate.converged &= not self.judge.violates_inequality(iterate)
         self._aim(state.point)
         return iterate
 

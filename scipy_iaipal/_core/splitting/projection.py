@@ -14,7 +14,7 @@ from ..linalg.sparse import FRONT_LIMIT, Inverse, front, superlu
 from ..matrix import Matrix
 
 DENSE_ROWS = 3000  # the most whose Gram matrix is factored as an array
-SOFT = 1e-11  # keeps dependent rows from making the Gram matrix singular
+DUAL_REG = 1e-11  # keeps dependent rows from making the Gram matrix singular
 
 
 class Projection:
@@ -27,7 +27,7 @@ class Projection:
         lengths = A.row_norms()
         self.A, self.unit = A, 1 / np.where(lengths > 1e-150, lengths, 1.0)
         self.slack_rows = np.flatnonzero(~equality)
-        self._solve = self._factor(np.where(equality, SOFT, 1.0))
+        self._solve = self._factor(np.where(equality, DUAL_REG, 1.0))
 
     def _factor(self, diagonal: Array) -> Inverse:
         A = self.A

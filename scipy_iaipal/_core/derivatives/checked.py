@@ -1,0 +1,165 @@
+"""Checked differences, which bound each entry's error.
+
+They measure the function's noise, take three calls a variable, and adjust each step until
+truncation and noise balance, as Shi, Xie, Xuan and Nocedal (2022) do.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import EPS, Array, clip, irregular, largest
+from ..matrix import Matrix
+from ..problem import Errors
+from . import stencil
+from .domain import FARTHEST, NEARBY, UNUSED
+from .estimate import (
+    CHANGE,
+    GOOD,
+    GOOD_IF_GIVEN,
+    LONGER,
+    Check,
+    Estimate,
+    good_error,
+    row_weights,
+    step_factor,
+)
+from .noise import CLEAN, noise_level, roughness
+from .sampling import Sampler
+from .steps import NOISY, Steps, shortest
+
+TRIES = 8  # steps that are tried for one variable at one point
+FORWARD = 0.125  # share of a checked step that is taken, on one side only, close to the check
+
+
+class Checked:
+    """The noise of one function, and its last check."""
+
+    def __init__(self, sample: Sampler, steps: Steps) -> None:
+        self.sample, self.steps, self.domain = sample, steps, sample.domain
+        self.noise = self._roughness = np.zeros(sample.m)
+        self._noise_at: Array | None = None
+        self._check: Check | None = None
+
+    def forget(self) -> None:
+        """Measure and check afresh next time."""
+        self._noise_at = self._check = None
+
+    def coarsen(self, x: Array, terms: Array) -> bool:
+        """Count small jumps and kinks around x as noise; False if there are none."""
+        domain = self.domain
+        room = np.maximum(np.minimum(domain.upper - x, x - domain.lower), 0.0)
+        way = np.minimum(UNUSED * np.minimum(self.steps.lengths(x), domain.travel(x)), room)
+        found = roughness(self.sample, x, self.sample.one(x), way * irregular(len(x)))
+        if not (found > LONGER * self.noise + CLEAN * terms).any():
+            return False
+        self._roughness = found
+        self.forget()
+        return True
+
+    def _measure_noise(self, x: Array, value: Array, terms: Array) -> None:
+        lengths = np.minimum(self.steps.lengths(x), self.domain.reach())
+        if self._noise_at is not None and (abs(x - self._noise_at) <= NEARBY * lengths).all():
+            return
+        way = self.domain.inward(x, lengths)
+        noise, constant = noise_level(self.sample, x, value, terms, way, 3 * FARTHEST)
+        self.noise, self._noise_at = noise + EPS / 2 * abs(value) * ~constant + self._roughness, x
+
+    def _in_use(self, x: Array, value: Array) -> Array:
+        def both_ways(unused: Array) -> list[Array]:
+            move = self.domain.inward(x, UNUSED * self.domain.reach()) * unused
+            return [x + move, clip(x - move, *self.domain.box(x))]
+
+        return self.sample.in_use(value, both_ways, 1)
+
+    def jacobian(self, x: Array, value: Array, terms: Array) -> tuple[Matrix, Errors]:
+        """A new check. `terms` is the size of what is known to be summed in each output."""
+        layout, domain, given = self.sample.layout, self.domain, self.steps.given
+        self._measure_noise(x, value, terms)
+        reach, least, pending = domain.reach(), shortest(x), self._in_use(x, value)
+        step, longest = self.steps.of_order(x, 2), FARTHEST * reach
+        skipped, kept = (domain.movable > pending)[layout.column], step
+        best: Estimate | None = None
+        for _ in range(TRIES):
+            new = self._estimate(x, value, step, pending)
+            best = new if best is None else best.merged(new, pending[layout.column])
+            weights = row_weights(layout, best, sizes := domain.sizes(step))
+            good = GOOD_IF_GIVEN if given else good_error(largest(self.noise * weights))
+            local = (step <= UNUSED * abs(x)) | given
+            factor = step_factor(layout, new, best, weights, self.noise, sizes, good, local)
+            seen = layout.column_max(new.seen)
+            if new is not best:  # remember the step that gave a column its best entries
+                won = pending & (layout.column_max(new.seen & (new.error == best.error)) > 0)
+                kept, seen = np.where(won, step, kept), seen + layout.column_max(best.seen)
+            # A variable that changed nothing is tried once more, further away.
+            wanted = np.where(seen == 0, np.maximum(step, UNUSED * reach), step * factor)
+            wanted = clip(wanted, least, np.maximum(longest, step))
+            # Once a step has been too long it is never tried again.
+            longest = np.where(pending & (wanted < step), wanted, longest)
+            pending = pending & ((wanted > CHANGE * step) | (CHANGE * wanted < step))
+            if not np.count_nonzero(pending):
+                break
+            step = np.where(pending, wanted, step)
+        assert best is not None
+        used = self.sample.note_used(best.seen)
+        self.steps.tune(x, kept, used, largest(self.noise * weights))
+        skipped_error = self.noise[layout.row] / (UNUSED * reach)[layout.column]
+        error = np.where(skipped, skipped_error, best.error)
+        if not (np.count_nonzero(used) or self._blind(x, value)):
+            error = np.zeros_like(error)
+        self._check = Check(x, kept, used, weights, replace(best, error=error))
+        return self._result(best.slope, error, best.curvature)
+
+    def near_check(self, x: Array, value: Array) -> tuple[Matrix, Errors] | None:
+        """Forward differences less the curvature of the last check, if that is good enough."""
+        if (check := self._check) is None:
+            return None
+        layout, known, used = self.sample.layout, check.estimate, check.used
+        if (moved := largest((x - check.x) / check.step * used)) > LONGER:
+            return None
+        # The check's error bounds the third derivative, and so how far the curvature has changed.
+        error = known.error * (1 + 3 * FORWARD * moved) + 2 / FORWARD * known.rounding
+        sizes = self.domain.sizes(check.step)
+        if largest(sizes * layout.column_max(error * check.weights[layout.row])) > 3 * GOOD:
+            return None
+        if np.count_nonzero((moving := self._in_use(x, value)) > used):
+            return None
+        first = stencil.forward_node(x, FORWARD * check.step, *self.domain.box(x))
+        a = self.sample.offset(x, first)
+        slope = self.sample.rises(x, value, [first], moving)[0] / a - a * known.curvature / 2
+        error = np.maximum(error, (2 * self.noise[layout.row] / abs(a)) * moving[layout.column])
+        return self._result(slope, error, known.curvature)
+
+    def _result(self, slope: Array, error: Array, curvature: Array) -> tuple[Matrix, Errors]:
+        """An entry within its error of zero is zero: scaled up, it would pose as a limit."""
+        void, matrix = abs(slope) <= error, self.sample.layout.matrix
+        errors = Errors(self.noise, matrix(error + abs(slope) * void), matrix(abs(curvature)))
+        return matrix(np.where(void, 0.0, slope)), errors
+
+    def _blind(self, x: Array, value: Array) -> bool:
+        """Whether a function that no single variable changes may just lack the digits to show it.
+
+        It does not if it has never changed at all, or changes plainly when all variables move.
+        """
+        far = x + self.domain.inward(x, 3 * FARTHEST * self.domain.reach())
+        rise = abs(self.sample.one(far) - value)
+        constant = (rise == 0) & (self.noise <= EPS * abs(value))
+        return not (constant | (rise * NOISY**0.5 > self.noise)).all()
+
+    def _estimate(self, x: Array, value: Array, step: Array, moving: Array) -> Estimate:
+        sample, layout = self.sample, self.sample.layout
+        a, b, c = targets = list(stencil.nodes(x, step, *self.domain.box(x)))
+        moving = moving & (a != x) & (a != b) & (b != c) & (a != c)
+        offsets = [np.where(moving, t - x, k)[layout.column] for k, t in enumerate(targets, 1)]
+        rises = sample.rises(x, value, targets, moving)
+        found, noise = stencil.fit(offsets, rises), self.noise[layout.row]
+        live, defined = moving[layout.column], np.isfinite(found.truncation)
+        rounding = np.where(live, noise * found.gain, 0.0)
+        clear = abs(found.curvature) > 4 * noise / offsets[0] ** 2
+        return Estimate(
+            found.slope,
+            np.where(defined, found.truncation + rounding, np.inf),
+            rounding,
+            np.where(defined & clear, found.curvature, 0.0),
+            live & ((rises[0] != 0) | (rises[1] != 0) | (rises[2] != 0)),
+        )

@@ -1,0 +1,84 @@
+"""Rules of the default that a cap on work cannot show."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import problems
+from scipy_iaipal import iaipal, prox
+from scipy_iaipal._core import watch
+from tests.rules import cases
+from tests.support import Spy, assert_solves, solve
+
+
+def test_probes_for_a_saddle_heed_an_offset():
+    fun = Spy(lambda x: 1 + np.sum((x - 1001) ** 2))
+    assert_solves(iaipal(fun, np.full(3, 1e3), jac=lambda x: 2 * (x - 1001)), 1001, 1e-4)
+    assert 0 < abs(np.array(fun.points)[-3:] - 1001).max() < 2
+
+
+@pytest.mark.parametrize("kind", ["square", "met"])
+@pytest.mark.parametrize("seed", range(10))
+def test_the_errors_of_a_squared_rows_slopes_excuse_no_wrong_answer(kind, seed):
+    arguments, is_right = cases.vanishing(kind, 0, seed)
+    assert is_right(solve(arguments))
+
+
+@pytest.mark.parametrize("kind", ["tiny", "opposed"])
+def test_the_prox_routes_need_no_rule_for_small_units_or_rows_with_no_room(kind):
+    arguments, is_right = cases.through_prox(kind, 0)
+    assert is_right(solve(arguments))
+
+
+def test_the_homotopy_leaves_a_concave_objective_lower_than_long_steps_do():
+    gains = []
+    for seed in range(8):
+        arguments = problems.transport(3600, seed).for_scipy()
+        long_steps = solve(arguments, warm_start=solve(arguments, maxiter=0))
+        gains.append(long_steps.fun - solve(arguments).fun)
+    assert np.mean(gains) > 0.5
+
+
+def test_gains_without_a_fall_in_any_residual_end_in_a_stall():
+    monitor, point = watch.Watch(), SimpleNamespace(x=np.zeros(5))
+    crawling = SimpleNamespace(passes=False, infeasibility=0, optimality=1, fun=1, point=point)
+    stalls = [monitor.stalled(crawling, 1e-9) for _ in range(400)]
+    assert 100 < stalls.index(True) < 400
+
+
+def test_a_small_residual_is_not_enough_while_the_next_step_is_long():
+    pytest.importorskip("optiprofiler")
+    p, rng = problems.load_cutest("HS13"), np.random.RandomState(0)
+    x0 = p.h.prox(p.x0 * (1 + 0.2 * rng.randn(2)) + 0.1 * rng.randn(2))
+    result = solve(p.for_scipy() | {"x0": x0})
+    assert result.success
+    assert problems.certify(p, result.x).passes()
+
+
+@pytest.mark.parametrize("seed", [15, 31])
+def test_output_too_coarse_for_any_one_variable_is_no_success(seed):
+    target, start = np.random.RandomState(seed).randn(3), 0.1 * (seed // 8 % 2)
+    constant = 10.0 ** (seed // 8)
+    result = iaipal(lambda x: float(f"{np.cosh(x - target).sum() + constant:.4g}"), [start] * 3)
+    assert not result.success or abs(result.x - target).max() < 0.1
+
+
+def test_noise_in_f_does_not_excuse_a_residual_that_is_still_falling():
+    pytest.importorskip("optiprofiler")
+    result = solve(problems.load_cutest("HS268").for_scipy(0))
+    assert_solves(result, [1, 2, -1, 3, -4], 3e-5)
+
+
+def test_a_constant_that_rounds_away_the_falls_of_a_long_sum_is_no_stall():
+    n = 1200
+    target, weights = np.random.RandomState(0).randn(n), np.geomspace(1, 1e2, n)
+    H = sp.diags(weights) + 1e3 * sp.diags([-1.0, 2, -1], [-1, 0, 1], (n, n))
+    result = iaipal(
+        lambda x: 1e25 + (x - target) @ H @ (x - target) / 2,
+        np.zeros(n),
+        jac=lambda x: H @ (x - target),
+        prox=prox.L1(1e-9),  # which keeps the barrier route from taking over
+    )
+    assert_solves(result, target, 1e-3)

@@ -142,7 +142,7 @@ def way_down(problem: Problem, judge: Judge, it: Iterate, path: Path) -> Array |
     scale = size * clip(PROBE**0.5 * travel / size, PROBE, 10 * PROBE)
     try:
         cone = _Cone(problem, judge, it, scale)
-        d = _least_curved(problem, it, cone, path, sizes.travel <= WEAK * size)
+        d = _least_curved(problem, it, cone, path, sizes.span <= WEAK * size)
         ways = [] if d is None else [cone.project(d), cone.project(-d)]
     except Singular:
         return None

@@ -38,6 +38,11 @@ class Sizes:
         self._x, past = x, np.minimum(np.maximum(self._high, -self._low), 1.0)
         self.size: Array = self.shared(np.maximum(abs(x), past))
 
+    @property
+    def span(self) -> Array:
+        """The range that each variable has covered."""
+        return self.shared(self._high - self._low)
+
     @cached_property
     def travel(self) -> Array:
         """How far each variable is from its start; its whole range, if it started from zero."""

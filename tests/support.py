@@ -3,11 +3,19 @@
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, minimize
 
+import problems
 from scipy_iaipal import iaipal, prox
 
 VARIANTS = ["ipl", "ipl-a1", "ipl-a2"]
 # The projection of TARGET on the simplex subtracts 0.2 and clips.
 TARGET, PROJECTION = np.array([0.9, 0.5, -0.4]), np.array([0.7, 0.3, 0.0])
+APPLIED = [  # small members of the families that come from applications
+    problems.robust_regression(6, 20),
+    problems.sparse_pca(12, 9),
+    problems.portfolio(30, 3, 4),
+    problems.transport(25),
+    problems.grid_flow(24),
+]
 
 
 def nearest(target, weight=1.0):

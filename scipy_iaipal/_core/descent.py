@@ -19,7 +19,7 @@ from .gradient.scales import is_simple, scales
 from .judge import Judge
 from .matrix import DENSE_VARIABLES, SPARSE_ROWS
 from .newton.method import newton
-from .problem import Problem
+from .problem import Point, Problem
 from .restoration import restore
 from .saddle import Path
 from .splitting.method import splitting
@@ -67,7 +67,8 @@ class Descent:
         # A dense Hessian from differences costs n gradients a step, so it waits the longer.
         wait = 0 if problem.has_hessian else DEAR * len(problem.x0)
         self.dear = self.slow + wait if small else math.inf
-        self.homotopy_left = self.barrier_left and not small and _has_central_path(problem)
+        first = not path.moved  # after a saddle, the homotopy would forget the way down
+        self.homotopy_left = first and self.barrier_left and not small and _has_path(problem)
         self.unmoved: Iterate | None = None  # a feasible start that the run failed to better
         self._next: Method | None = None  # the barrier route, once a slow run has found it
 
@@ -159,8 +160,7 @@ class Descent:
             if not watched or passed is not None:
                 continue
             if self.homotopy_left and count <= EARLY:
-                s, y = last.point.x - before.x, last.point.g - before.g
-                before, concave = last.point, concave + 1 if s.dot(y) < 0 else 0
+                before, concave = last.point, concave + 1 if _concave(before, last.point) else 0
                 if concave == 2:
                     return last, Trouble.CONCAVE
             if not count % WINDOW:
@@ -196,7 +196,15 @@ def through_prox(problem: Problem, judge: Judge, start: Iterate) -> Iterates:
     yield from proximal_gradient(problem, judge, start, found)
 
 
-def _has_central_path(problem: Problem) -> bool:
+def _concave(old: Point, new: Point) -> bool:
+    """Whether f curves down between two points, by more than the errors of differences."""
+    s, none = new.x - old.x, np.zeros(len(new.rows))
+    error = abs(s) * (old.gradient_error(none) + new.gradient_error(none))
+    return bool(s.dot(new.g - old.g) < -error.sum())
+
+
+def _has_path(problem: Problem) -> bool:
+    """Whether the homotopy has a central path to follow, and no warm start to lose."""
     h = problem.h
     bounded = (np.isfinite(h.lower) | np.isfinite(h.upper)).all() and (h.lower < h.upper).any()
     return bool(bounded) and problem.functions is None and problem.warm is None

@@ -6,7 +6,7 @@ from scipy.sparse.linalg import aslinearoperator
 import problems
 from scipy_iaipal import Status
 from scipy_iaipal._core.matrix import Matrix
-from tests.support import VARIANTS, assert_certificate, assert_solves, solve
+from tests.support import APPLIED, VARIANTS, assert_certificate, assert_solves, solve
 
 
 @pytest.mark.parametrize(
@@ -94,11 +94,7 @@ def test_the_norm_of_a_is_bounded_from_above(form, shape):
         problems.l1_qp(12, 3, (2, 30)),
         problems.simplex_qp(15, 3),
         problems.qsdp(5, 3, (2, 300), density=0.3),
-        problems.robust_regression(6, 20),
-        problems.sparse_pca(12, 9),
-        problems.portfolio(30, 3, 4),
-        problems.transport(25),
-        problems.grid_flow(24),
+        *APPLIED,
     ],
     ids=repr,
 )

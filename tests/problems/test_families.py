@@ -12,7 +12,7 @@ from scipy.optimize import linprog, minimize
 import problems
 from problems._families.registry import FAMILIES
 from tests.problems.test_control import CONTROL
-from tests.support import assert_subgradient
+from tests.support import APPLIED, assert_subgradient
 
 PLANTED = [problems.box_qp, problems.ball_qp, problems.l1_qp]
 SETTINGS = {"degeneracy": 0.4, "redundant": 3, "inequalities": 6, "scale": 7.0, "row_spread": 9.0}
@@ -22,11 +22,7 @@ SMALL = [
     problems.box_qp(21, 3, (3, 3), density=0.5),
     problems.simplex_qp(15, 3, (10, 1e5)),
     problems.qsdp(5, 3, (2, 300), density=0.3),
-    problems.robust_regression(6, 20),
-    problems.sparse_pca(12, 9),
-    problems.portfolio(30, 3, 4),
-    problems.transport(25),
-    problems.grid_flow(24),
+    *APPLIED,
     problems.infeasible_qp(8, 3),
     problems.unbounded_qp(8, 3),
 ]
@@ -223,6 +219,7 @@ sys.modules["hypothesis"] = sys.modules["matplotlib"] = sys.modules["qdldl"] = N
 import scipy_iaipal
 assert "problems" not in sys.modules
 import problems
+from tests.support import APPLIED
 assert scipy_iaipal.iaipal(problems.grid_flow(600).fun, problems.grid_flow(600).x0, maxiter=1)
 try:
     problems.testing

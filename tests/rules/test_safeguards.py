@@ -5,9 +5,10 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.optimize import Bounds, LinearConstraint
 
 import problems
-from scipy_iaipal import iaipal, prox
+from scipy_iaipal import Status, iaipal, prox
 from scipy_iaipal._core import watch
 from tests.rules import cases
 from tests.support import Spy, assert_solves, solve
@@ -39,6 +40,23 @@ def test_the_homotopy_leaves_a_concave_objective_lower_than_long_steps_do():
         long_steps = solve(arguments, warm_start=solve(arguments, maxiter=0))
         gains.append(long_steps.fun - solve(arguments).fun)
     assert np.mean(gains) > 0.5
+
+
+@pytest.mark.parametrize("rows", ["none", "range", "impossible"])
+def test_the_homotopy_with_fixed_variables_and_any_rows(rows):
+    rng, routes = np.random.RandomState(0), set()
+    F, cost, upper = rng.randn(5, 300), rng.randn(300), np.r_[0, np.ones(299)]
+    limits = {"none": None, "range": (20, 60), "impossible": (400, 500)}[rows]
+    result = iaipal(
+        lambda x: 30 * cost @ x - np.sum((F @ x) ** 2) / 2,
+        np.full(300, 0.1),
+        jac=lambda x: 30 * cost - F @ x @ F,
+        bounds=Bounds(0, upper),
+        constraints=limits and LinearConstraint(np.ones(300), *limits),
+        callback=lambda x, state: routes.add(state.route),
+    )
+    assert result.status is (Status.INFEASIBLE if rows == "impossible" else Status.SUCCESS)
+    assert rows == "impossible" or "barrier" in routes
 
 
 def test_gains_without_a_fall_in_any_residual_end_in_a_stall():

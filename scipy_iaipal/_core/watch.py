@@ -4,7 +4,7 @@ import numpy as np
 
 from .certificate import Iterate
 
-IDLE = 12  # iterations without progress that make a stall
+IDLE = 12  # iterations without progress that make a stall, for few variables
 IDLE_PASSING = 3  # the same, once a point has passed; noise may keep it from converging further
 FALL = 0.7  # a residual must fall by this factor to count as progress
 GAIN = 1e-13  # or the merit function by this fraction
@@ -27,7 +27,9 @@ class Watch:
         progress = not self.passed and (iterate.passes or self._advanced(iterate, gain))
         self.passed |= iterate.passes
         self._idle = 0 if progress else self._idle + 1
-        return self._idle > (IDLE_PASSING if self.passed else IDLE)
+        # A quasi-Newton model of more variables takes longer to learn its last directions.
+        patience = IDLE + min(len(iterate.point.x) // 4, IDLE)
+        return self._idle > (IDLE_PASSING if self.passed else patience)
 
     @property
     def idle(self) -> int:

@@ -88,6 +88,7 @@ RULES = {
     "patience with block pivots": (INNER, 28, "planted", "box", 80, 15),
     "trying the interior point's active set": (INNER, 183, "mostly_linear", 40, 3, 17),
     # The outer loop and the judge
+    "more patience with more variables": (CALLS, 600, "cutest", "AVION2", 1),
     "stopping soon after a pass": (CALLS, 40, "disguised", "float32", 1, 51),
     "the barrier after a slow small run": (INNER, 325, "disguised", "log_floor", 0, 110),
     "the barrier after a slow large run": (INNER, 223, "planted", "box", 300, 4),

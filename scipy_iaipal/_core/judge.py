@@ -173,6 +173,8 @@ class Judge:
                 return False
         if tolerances.stationarity is not None or not iterate.optimality:
             return True
+        if self.stationarity.gaining(iterate):
+            return False
         # A variable that has stayed near zero borrows the length over which it would matter.
         scale, length = self.stationarity.scale + TINY, sizes.length
         length = clip(largest(scale * length) / scale, length, np.maximum(length, largest(length)))

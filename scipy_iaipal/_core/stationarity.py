@@ -63,6 +63,11 @@ class Stationarity:
             return self.absolute
         return self.relative * max(_slope(iterate), min(1.0, self._steepest))
 
+    def gaining(self, iterate: Iterate) -> bool:
+        """Whether an exact residual is above the target, excused as rounding, and still halving."""
+        exact = iterate.point.f_errors is None and iterate.point.c_errors is None
+        return exact and not self._idle and largest(iterate.residual) > self.target(iterate)
+
     def grade(self, iterate: Iterate, error: Array | float, step: Array | None) -> Grade:
         """Test a feasible iterate whose entries have these errors.
 

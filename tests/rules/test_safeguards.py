@@ -1,5 +1,6 @@
 """Rules of the default that a cap on work cannot show."""
 
+import zlib
 from types import SimpleNamespace
 
 import numpy as np
@@ -8,6 +9,7 @@ import scipy.sparse as sp
 from scipy.optimize import Bounds, LinearConstraint
 
 import problems
+from problems.benchmark._measure import _disguised
 from scipy_iaipal import Status, iaipal, prox
 from scipy_iaipal._core import watch
 from tests.rules import cases
@@ -57,6 +59,14 @@ def test_the_homotopy_with_fixed_variables_and_any_rows(rows):
     )
     assert result.status is (Status.INFEASIBLE if rows == "impossible" else Status.SUCCESS)
     assert rows == "impossible" or "barrier" in routes
+
+
+def test_a_residual_near_rounding_is_lowered_for_as_long_as_it_falls():
+    pytest.importorskip("optiprofiler")
+    _, p = _disguised(problems.load_cutest("SPANHYD"), zlib.crc32(b"SPANHYD"))
+    result = solve(p.for_scipy())
+    assert result.success
+    assert problems.certify(p, result.x).passes()
 
 
 def test_gains_without_a_fall_in_any_residual_end_in_a_stall():

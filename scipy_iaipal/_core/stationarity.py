@@ -16,7 +16,6 @@ CHECK_AT = 30.0  # multiple of the tolerance from which the next iterate is like
 # In lengths of the variables:
 PROBE = 1e-3  # the step that measures curvature; a shorter secant counts as this long
 NEARBY = 0.1  # the distance over which a measured curvature is trusted
-IDLE = 3  # tests without progress after which noise may excuse a residual
 KEPT = 2  # earlier points that are kept for their gradients
 MARGIN = 2.0  # iterates wander by this multiple of the errors in the derivatives
 UNIT_RANGE = 1e-9  # the ratio of units that is allowed for where nothing shows them
@@ -41,7 +40,7 @@ class Stationarity:
         self._steepest_entries: Array = np.zeros(len(problem.x0))  # and that of each entry
         self._first_value = 0.0  # of f
         self._least = math.inf  # residual so far
-        self._idle = 0  # tests since that last halved
+        self._idle = False  # whether the last test failed to halve it
         self._current: Point | None = None
         self._previous: Point | None = None
         self._spread = 0.0  # how far off the farthest of them is, in lengths
@@ -84,9 +83,9 @@ class Stationarity:
         if self.absolute is not None:
             passes = iterate.optimality + iterate.subgradient_error <= self.absolute
             return Grade(passes, passes)
-        self._idle = self._idle + 1 if iterate.optimality > self._least / 2 else 0
+        self._idle = iterate.optimality > self._least / 2
         self._least = min(iterate.optimality, self._least)
-        if (self._idle >= IDLE or stuck) and (noise := _lagrangian_noise(iterate)):
+        if (self._idle or stuck) and (noise := _lagrangian_noise(iterate)):
             # No descent method can remove an entry whose Newton step gains less than the noise.
             curvature = self._known_curvature(iterate)
             hidden = curvature * math.sqrt(noise / (largest(curvature * self.sizes.length) + TINY))

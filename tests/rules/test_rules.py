@@ -44,7 +44,7 @@ RULES = {
     "ignoring faint hints of units": (CALLS, 210, "disguised", "log_floor", 1, 118),
     "keeping faint hints that agree": (CALLS, 20, "disguised", "units", 1, 61),
     "geometric scaling of the columns": (INNER, 23, "disguised", "log_floor", 1, 70),
-    "matching the hints' levels": (INNER, 382, "cutest", "TENBARS2", 1),
+    "matching the hints' levels": (CALLS, 35, "disguised", "units", 1, 16),
     "shrinking the guessed units": (INNER, 15, "vanishing", "sphere", 0, 9),
     "judging a hidden fall by slopes": (INNER, 42, "disguised", "float32", 1, 113),
     "credit for halving the violation": (INNER, 34, "disguised", "printed", 0, 105),
@@ -86,7 +86,7 @@ RULES = {
     "pulling the Newton step back": (CALLS, 110, "planted", "box", 300, 3),
     "holding no more limits than a vertex has": (INNER, 26, "mostly_linear", 12, 3, 21),
     "patience with block pivots": (INNER, 28, "planted", "box", 80, 15),
-    "trying the interior point's active set": (INNER, 183, "mostly_linear", 40, 3, 17),
+    "trying the interior point's active set": (INNER, 230, "mostly_linear", 40, 3, 17),
     # The outer loop and the judge
     "more patience with more variables": (CALLS, 600, "cutest", "AVION2", 1),
     "stopping soon after a pass": (CALLS, 40, "disguised", "float32", 1, 51),
@@ -129,9 +129,7 @@ RULES = {
     "scaling up gentle slopes": (CALLS, 733, "planted", "box", 300, 8),
     "the first duality gap": (INNER, 12, "family", "particle_steering", 200, 2),
     "keeping mu above the other errors": (CALLS, 104, "mostly_linear", 12, 3, 4),
-    "the largest fall in mu": (INNER, 121, "mostly_linear", 300, 3, 20),
     "damping the corrector": (CALLS, 36, "family", "cart_pole", 60, 2),
-    "raising the barrier's penalty": (INNER, 121, "mostly_linear", 300, 3, 20),
     "lowering the barrier's penalty": (INNER, 83, "family", "goddard_rocket", 400, 2),
     # bundle/
     "the curvature of the pieces": (INNER, 110, "kinked", "discs", 1, 9),

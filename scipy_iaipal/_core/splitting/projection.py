@@ -27,6 +27,7 @@ class Projection:
         lengths = A.row_norms()
         self.A, self.unit = A, 1 / np.where(lengths > 1e-150, lengths, 1.0)
         self.slack_rows = np.flatnonzero(~equality)
+        self._equality, self._bias = equality, np.zeros(A.m)
         self._solve = self._factor(np.where(equality, DUAL_REG, 1.0))
 
     def _factor(self, diagonal: Array) -> Inverse:
@@ -57,5 +58,7 @@ class Projection:
         A, n = self.A, self.A.n
         goal = b.copy()
         goal[self.slack_rows] = w[n:]
-        weights = self._solve(self.unit * A.dot(w[:n]) - goal)
+        weights = self._solve(self.unit * A.dot(w[:n]) - goal + self._bias)
+        # Centring the regularisation on the last weights removes its error as they converge.
+        self._bias = DUAL_REG * self._equality * weights
         return w - np.concatenate((A.tdot(self.unit * weights), -weights[self.slack_rows])), weights

@@ -84,7 +84,7 @@ def resolve(name: str) -> Solver:
     if name.upper() == "SLSQP":
         return Solver("SLSQP", {"ftol": 1e-10, "maxiter": ITERATIONS})
     if name == "trust-constr":
-        return Solver(name, {"gtol": TOL, "xtol": 1e-12, "maxiter": ITERATIONS})
+        return Solver(name, {"maxiter": ITERATIONS})  # its own tolerances solve more than TOL
     try:
         if ":" in name:
             return Solver(pkgutil.resolve_name(name))

@@ -55,8 +55,9 @@ def onto_rows(problem: Problem, judge: Judge, it: Iterate) -> Iterate | None:
     The kinks of an adaptive integrator spoil its slopes, yet chord steps can still meet its rows.
     """
     point, h, x, excess = it.point, problem.h, it.point.x, it.excess
-    terms = judge.tolerances.relative * point.J.abs_dot(judge.sizes.size)
-    if not (it.accuracy and h.polyhedral and point.J.dense and (abs(excess) > terms).any()):
+    if not (it.accuracy and h.polyhedral and point.J.dense) or h.base.sums:
+        return None
+    if not (abs(excess) > judge.tolerances.relative * point.J.abs_dot(judge.sizes.size)).any():
         return None
     rows, free = (excess != 0) | (it.v != 0), judge.sizes.size * (it.subgradient == 0)
     inverse = free[:, None] * np.linalg.pinv(point.J.data[rows] * free)
@@ -65,7 +66,7 @@ def onto_rows(problem: Problem, judge: Judge, it: Iterate) -> Iterate | None:
         if not norm(left := problem.excess(problem.rows(trial))) < norm(excess):
             break
         x, excess = trial, left
-    if x is point.x or h.base.sums or (new := problem.point(x)) is None:
+    if x is point.x or (new := problem.point(x)) is None:
         return None
     nearer = judge.certify(new, it.v, it.penalty)
     nearer.route, nearer.curvature, nearer.ray = it.route, it.curvature, it.ray

@@ -44,12 +44,8 @@ class System:
     """The factors at one point, and what the last ones needed."""
 
     def __init__(self, form: Form, hessian: Hessian) -> None:
-        self.form, self.hessian, self.kkt, self.dual_reg = (
-            form,
-            hessian,
-            Kkt(form.n, form.m),
-            DUAL_REG,
-        )
+        self.form, self.hessian, self.kkt = form, hessian, Kkt(form.n, form.m)
+        self.dual_reg = DUAL_REG
         self._needed = 0.0  # the last delta that the inertia asked for
         self._unknown = None
         if not form.free[: form.n].all():

@@ -163,11 +163,11 @@ class _Coloured:
     """A symmetric pattern, and the difference that gives each of its entries."""
 
     def __init__(self, pattern: Any) -> None:
-        self.pattern = sp.csr_array(pattern + pattern.T)
-        self.pattern.sum_duplicates()
-        colours, self._row, self._column = colour_symmetric(self.pattern)
+        pattern = sp.csr_array(pattern + pattern.T)
+        pattern.sum_duplicates()
+        colours, self._row, self._column = colour_symmetric(pattern)
         self.groups = [colours == k for k in range(colours.max(initial=-1) + 1)]
-        self._colour, self._template = colours[self._column], Matrix(self.pattern)
+        self._colour, self._template = colours[self._column], Matrix(pattern)
 
     def matrix(self, changes: Array, steps: Array) -> Matrix:
         """The matrix, from the change in the gradient for each colour."""

@@ -43,9 +43,7 @@ class Stage:
     def first(problem: Problem, judge: Judge, start: Iterate) -> tuple["Stage", State]:
         """The first stage, and the state at the start."""
         point, warm, linearity = start.point, problem.warm, Linearity(problem)
-        frame, size = _units(problem, point)
-        unit = unit_curvature(point, frame, size)
-        model = Curvature(problem, frame.scale, unit or 1.0, use_hessian=True)
+        frame, size, model = _afresh(problem, point, use_hessian=True)
         p = np.concatenate((start.v if warm is None else warm.v, np.zeros(len(frame.h.sums))))
         guess, ratio = Step.zero(len(point.x), len(p)), 0.0
         if warm is not None:
@@ -53,16 +51,14 @@ class Stage:
             guess = Step(guess.d, p * frame.norms, np.concatenate((bounds, np.sign(p).astype(int))))
             if warm.curvature is not None:
                 model.restore(warm.curvature)
-            ratio = warm.penalty / max(model.B.typical(), unit)
+            ratio = warm.penalty / max(model.B.typical(), unit_curvature(point, frame, size))
         stage = Stage(problem, judge, model, QpSolver(), Penalty(model.small, ratio), linearity)
         return stage, State(point, p, frame, guess, linearity.untested, size)
 
     def restarted(self, state: State, use_hessian: bool) -> tuple["Stage", State]:
         """A stage with new units and a new model, and the state in those units."""
         problem, point = self.problem, state.point
-        frame, size = _units(problem, point)
-        unit = unit_curvature(point, frame, size)
-        model = Curvature(problem, frame.scale, unit or 1.0, use_hessian)
+        frame, size, model = _afresh(problem, point, use_hessian)
         stage = Stage(problem, self.judge, model, QpSolver(), self.penalty, self.linearity)
         guess = Step.zero(len(point.x), len(state.p))
         return stage, State(point, state.p, frame, guess, state.nonlinear, size)
@@ -74,15 +70,15 @@ class Stage:
         unit, p = unit_curvature(state.point, frame, state.size), state.p * frame.norms
         c = penalty.value(max(typical := self.model.B.typical(), unit))
         sub, step = self._solve(state, state.guess, p, np.zeros(len(p)) + c)
-        merit, elastic = Merit.of(sub), False
+        merit, elastic = None, False
         if len(rows):
             allowed = norm((self.judge.allowed(state.point) / frame.norms[: frame.m])[rows])
-            if (found := penalty.merit(sub, step, p, rows, unit, allowed)) is None:
+            merit = penalty.merit(sub, step, p, rows, unit, allowed)
+            if elastic := merit is None:
                 sub, step = self._solve(state, step, p, penalty.elastic(sub.c, rows, unit))
-            merit, elastic = found or Merit.of(sub), found is None
         short = not np.count_nonzero(abs(step.d * frame.scale) > SHORT * self.judge.sizes.ample)
         stiff = typical > STIFF * unit and STIFF * largest(step.d) < state.size
-        return Plan(sub, step, merit, c, elastic, short, stiff)
+        return Plan(sub, step, merit or Merit.of(sub), c, elastic, short, stiff)
 
     def _solve(self, state: State, guess: Step, p: Array, c: Array) -> tuple[Subproblem, Step]:
         point, frame, scale = state.point, state.frame, state.frame.scale
@@ -143,10 +139,12 @@ class Stage:
         return State(new, p, frame.at(new), plan.step, rows, size, degenerate)
 
 
-def _units(problem: Problem, point: Point) -> tuple[Frame, float]:
-    """The frame, and the size of x in it: at least its distance from the linear rows."""
+def _afresh(problem: Problem, point: Point, use_hessian: bool) -> tuple[Frame, float, Curvature]:
+    """A frame, the size of x in it (at least its distance from the linear rows), and a model."""
     frame, linear = Frame.of(problem, point, variable_scale(problem, point)), problem.A.m
     excess = problem.excess(point.rows)[:linear]
     distance = norm(excess / frame.norms[:linear]) / math.sqrt(len(point.x))
     from_zeros = not (np.count_nonzero(point.x) and np.count_nonzero(problem.x0))
-    return frame, max(largest(point.x / frame.scale), distance, float(from_zeros)) or 1.0
+    size = max(largest(point.x / frame.scale), distance, float(from_zeros)) or 1.0
+    theta = unit_curvature(point, frame, size) or 1.0
+    return frame, size, Curvature(problem, frame.scale, theta, use_hessian)

@@ -2,12 +2,10 @@
 
 import math
 from collections.abc import Generator
-from enum import Enum, auto
 from functools import partial
 
 import numpy as np
 
-from .arrays import largest
 from .barrier.homotopy import homotopy
 from .barrier.method import barrier
 from .bundle.detection import KinkWatch
@@ -19,34 +17,23 @@ from .gradient.scales import is_simple, scales
 from .judge import Judge
 from .matrix import DENSE_VARIABLES, SPARSE_ROWS
 from .newton.method import newton
-from .problem import Point, Problem
+from .problem import Problem
 from .restoration import restore
 from .saddle import Path
 from .splitting.method import splitting
 from .start import certified_start
 from .status import Status, Stop
 from .stream import Iterates, Method
+from .trouble import Blockage, Concavity, Slowness, Trouble
 
 SLOW = 20  # Newton iterations on a large problem before a sparse Hessian is looked for
 SLOW_IF_SMALL = 80  # the same on a small one, with one more for each variable
 DEAR = 10  # and so many more for each variable, before a dense one is taken
-WINDOW, FAST = 10, 100.0  # but not while so many iterations cut the residual by this factor
+# With so many rows, factorisations outweigh given gradients. The run is then slow once it has made
+# about as many as the barrier route would need.
+MANY_ROWS, FACTORISATIONS = 5000, 40
 RESTORATIONS = 4
-BLOCKED = 5  # iterations in which strained rows get no nearer to holding
-STRAINED = 1e3  # multipliers that change by this many times the gradient of f
-STILL = 1e-6  # relative change in the violation that is none
 KINK = 2  # jumps in a row's slopes after which the Newton route is left
-EARLY = 5  # two concave steps running, among so many first ones, mark a concave objective
-
-
-class Trouble(Enum):
-    """Why a route was left."""
-
-    STALL = auto()
-    SLOW = auto()
-    BLOCKED = auto()  # the rows get no nearer to holding
-    KINK = auto()
-    CONCAVE = auto()
 
 
 class Descent:
@@ -67,6 +54,8 @@ class Descent:
         # A dense Hessian from differences costs n gradients a step, so it waits the longer.
         wait = 0 if problem.has_hessian else DEAR * len(problem.x0)
         self.dear = self.slow + wait if small else math.inf
+        many = problem.A.m >= MANY_ROWS and problem.f.exact and not small
+        self.costly = FACTORISATIONS if many else math.inf
         first = not path.moved  # after a saddle, the homotopy would forget the way down
         self.homotopy_left = first and self.barrier_left and not small and _has_path(problem)
         self.unmoved: Iterate | None = None  # a feasible start that the run failed to better
@@ -94,7 +83,8 @@ class Descent:
                 route, start = self._next, last
             elif trouble is Trouble.CONCAVE:
                 self.homotopy_left = False
-                start, _ = yield from self._follow(homotopy, first, watched=False)
+                length = float(abs(last.point.x - first.point.x).mean())
+                start, _ = yield from self._follow(partial(homotopy, length=length), first, False)
             elif last.infeasibility > 1 and self.restorations:
                 self.restorations -= 1
                 if (restored := restore(problem, judge, last, self.method)) is None:
@@ -147,10 +137,9 @@ class Descent:
         self, route: Method, start: Iterate, watched: bool
     ) -> Generator[Iterate, None, tuple[Iterate, Trouble]]:
         """Yield a route's iterates until it ends or is in trouble; return the one to go on from."""
-        last, passed, least, earlier, blocked = start, None, np.inf, np.inf, 0
-        gain, violation = np.inf, start.violation  # a fall that is gathering pace is no block
-        before, concave = start.point, 0
-        for count, last in enumerate(route(self.problem, self.judge, start)):
+        last, passed = start, None
+        concavity, slowness, blockage = Concavity(start), Slowness(), Blockage(start)
+        for last in route(self.problem, self.judge, start):
             self.path.visit(last.point.x)
             if last.converged:
                 return last, Trouble.STALL
@@ -159,30 +148,22 @@ class Descent:
                 passed = last
             if not watched or passed is not None:
                 continue
-            if self.homotopy_left and count <= EARLY:
-                before, concave = last.point, concave + 1 if _concave(before, last.point) else 0
-                if concave == 2:
-                    return last, Trouble.CONCAVE
-            if not count % WINDOW:
-                slow, earlier = last.optimality > earlier / FAST, last.optimality
-                if slow and count >= self.slow:
-                    dense = self.slow >= self.dear
-                    self._next = self._barrier(last, dense)
-                    self.slow = math.inf if dense or self._next else self.dear
-                    if self._next is not None:
-                        return last, Trouble.SLOW
+            if self.homotopy_left and concavity.seen(last):
+                return last, Trouble.CONCAVE
+            costly = self.barrier_left and self.problem.work.ninner > self.costly
+            if (slowness.seen(last) and slowness.count >= self.slow) or costly:
+                dense = self.slow >= self.dear
+                self._next = self._barrier(last, dense)
+                self.slow = math.inf if dense or self._next else self.dear
+                if self._next is not None:
+                    return last, Trouble.SLOW
             if self.kinks is None:
                 continue
             self.kinks.visit(last, self.judge.sizes)
             if self.kinks.kinked(KINK):
                 return last, Trouble.KINK
-            last_gain, gain, violation = gain, violation - last.violation, last.violation
-            if last.infeasibility <= 1 or last.violation < 0.9 * least:
-                least, blocked = last.violation or np.inf, 0
-            elif self.restorations and gain <= 2 * abs(last_gain):
-                blocked += _strained(last) or abs(gain) <= STILL * violation
-                if blocked >= BLOCKED:
-                    return last, Trouble.BLOCKED
+            if self.restorations and blockage.seen(last):
+                return last, Trouble.BLOCKED
         return passed or last, Trouble.STALL
 
 
@@ -196,22 +177,8 @@ def through_prox(problem: Problem, judge: Judge, start: Iterate) -> Iterates:
     yield from proximal_gradient(problem, judge, start, found)
 
 
-def _concave(old: Point, new: Point) -> bool:
-    """Whether f curves down between two points, by more than the errors of differences."""
-    s, none = new.x - old.x, np.zeros(len(new.rows))
-    error = abs(s) * (old.gradient_error(none) + new.gradient_error(none))
-    return bool(s.dot(new.g - old.g) < -error.sum())
-
-
 def _has_path(problem: Problem) -> bool:
     """Whether the homotopy has a central path to follow, and no warm start to lose."""
     h = problem.h
     bounded = (np.isfinite(h.lower) | np.isfinite(h.upper)).all() and (h.lower < h.upper).any()
     return bool(bounded) and problem.functions is None and problem.warm is None
-
-
-def _strained(it: Iterate) -> bool:
-    """Whether the rows' tangents contradict each other, or all but do."""
-    if it.inconsistent or it.ray is None:
-        return it.inconsistent
-    return largest(it.point.J.abs_tdot(abs(it.ray))) > STRAINED * largest(it.point.g)

@@ -27,6 +27,7 @@ PROBE = 1e-3  # the least move of a probe; it is up to ten times that where x ha
 FARTHEST = 0.3  # the longest move off the point
 EXPLORED = 1e-2  # share of a probe's move; less travel may be only the error of differences
 TIE = 1e-9  # relative difference of variables that are alike, once a saddle has magnified rounding
+CHANCE = 10.0  # k unrelated values have about TIE k^2 ties, and a symmetry so many times more
 WEAK = 1e-6  # a multiplier that is worth less than this share of the slopes holds nothing
 NEGLIGIBLE = 1e-4  # share of a direction that is put down to the error in a projection
 DUAL_REG = 1e-12  # keeps the projection's system nonsingular when rows are dependent
@@ -184,7 +185,8 @@ def _least_curved(
     equal = np.diff(point.x[order]) <= TIE * abs(point.x[order[1:]])
     equal &= np.diff(problem.x0[order]) == 0
     tied = equal & (abs(np.diff((scale * d)[order])) > NEGLIGIBLE * (scale * abs(d))[order[1:]])
-    confined |= bool(tied.any() or unmoved[free].any())
+    by_chance = CHANCE * TIE * len(order) ** 2
+    confined |= bool(np.count_nonzero(tied) > by_chance or unmoved[free].any())
     d = e if (e := cone.project(fresh)).any() else d
     gradient, basis, products = point.lagrangian_gradient(it.v), np.zeros((0, n)), np.zeros((0, n))
     best = d

@@ -60,12 +60,15 @@ class Form:
         self.sign = np.concatenate((np.ones(len(low)), -np.ones(len(high))))
         self.limit = np.concatenate((self.lower[low], self.upper[high]))
 
-    def first_state(self, point: Point) -> State | None:
-        """A state near a point, inside the limits; None if the functions are not finite there."""
-        x = self._inside(point.x, np.s_[: self.n])
+    def first_state(self, point: Point, push: float = PUSH) -> State | None:
+        """A state near a point, inside the limits; None if the functions are not finite there.
+
+        `push` is the distance to keep from a limit at zero that has no other near it.
+        """
+        x = self._inside(point.x, np.s_[: self.n], push)
         if (new := point if (x == point.x).all() else self.problem.point(x)) is None:
             return None
-        w = np.concatenate((x, self._inside(self.row_scale * new.rows, np.s_[self.n :])))
+        w = np.concatenate((x, self._inside(self.row_scale * new.rows, np.s_[self.n :], push)))
         gaps, width = self.gaps(w), (self.upper - self.lower)[: self.n]
         variation = self.f_scale * float(abs(new.g) @ np.minimum(np.maximum(abs(x), 1.0), width))
         # The duality gap starts at about the range of f: with more, x would be led astray.
@@ -90,16 +93,15 @@ class Form:
         """c - s."""
         return np.asarray(self.row_scale * rows - w[self.n :])
 
-    def _inside(self, w: Array, part: slice) -> Array:
+    def _inside(self, w: Array, part: slice, push: float) -> Array:
         """A part of w, moved well inside its limits."""
         lower, upper, free = self.lower[part], self.upper[part], self.free[part]
+        most = PUSH * (upper - lower)
         low, high = (
-            np.where(
-                np.isfinite(end) & free, np.minimum(np.maximum(abs(end), 1.0), upper - lower), 0.0
-            )
+            np.where(np.isfinite(end) & free, clip(PUSH * abs(end), push, most), 0.0)
             for end in (lower, upper)
         )
-        return clip(w, lower + PUSH * low, upper - PUSH * high)
+        return clip(w, lower + low, upper - high)
 
     def gaps(self, w: Array) -> Array:
         """The distance to each limit."""

@@ -7,50 +7,63 @@ end lower. The tangent of a concave f lies above it, so the steps need no Hessia
 
 import numpy as np
 
-from ..arrays import clip
+from ..arrays import Array, clip
 from ..certificate import Iterate
 from ..judge import Judge
 from ..linalg.dense import Singular
 from ..linalg.diagonal import DiagonalSystems
 from ..problem import Problem
 from ..stream import Iterates
-from .form import Form
-from .system import DUAL_REG, LEAST_DELTA, reach
+from .form import Form, State
+from .system import DUAL_REG, LEAST_DELTA, Direction, newton_step, reach
 
-FIRST = 10.0  # the duality gap starts at this multiple of the range of f
-RATE = 0.8  # the factor on mu at each step
-STEPS = 40  # which take it down by 1e-4
+# These were set by trial, on transport problems.
+FIRST = 10.0  # the duality gap starts at this multiple of the range of f,
+RATE = 0.8  # each step aims at this share of it,
+LAST = 1e-4  # and the path is left at this share of the first gap
+STEPS = 60  # or after so many steps, since they are short where the path turns
 
 
-def homotopy(problem: Problem, judge: Judge, start: Iterate) -> Iterates:
-    """Yield an iterate for each step. The rows must be linear, and each variable have a bound."""
+def homotopy(problem: Problem, judge: Judge, start: Iterate, length: float) -> Iterates:
+    """Yield an iterate for each step. `length` is how far a typical variable has to go.
+
+    The rows must be linear, and each variable have a bound.
+    """
     form = Form(problem, start.point)
-    if (state := form.first_state(start.point)) is None:
+    if (state := form.first_state(start.point, length / 2)) is None:
         return
-    n, systems = form.n, DiagonalSystems(problem.A.scaled(form.row_scale), problem.work)
-    free, rows = np.flatnonzero(form.free[:n]), np.arange(form.m)
-    mu = FIRST * form.f_scale * float(abs(start.point.g) @ abs(start.point.x)) / len(state.gaps)
-    mu = mu or FIRST * state.mu
-    state = form.state(state.point, state.w, state.y, mu / state.gaps)
+    point, systems = state.point, DiagonalSystems(problem.A.scaled(form.row_scale), problem.work)
+    mean_range = form.f_scale * float(abs(point.g).sum()) * length / 2 / len(state.gaps)
+    first = FIRST * (mean_range or state.mu)
+    state = form.state(point, state.w, state.y, first / state.gaps)
     for _ in range(STEPS):
-        problem.work.count_inner()
-        # The system of `system.py`, with H = 0.
-        sigma = form.spread(state.z / state.gaps) + LEAST_DELTA
-        right = (form.spread(form.sign * mu / state.gaps) - state.gradient) * form.free
-        slack, dw = form.free[n:] / sigma[n:], np.zeros(len(sigma))
         try:
-            face = systems.factor(free, rows, sigma[free], slack + DUAL_REG)
+            way = _direction(form, state, systems)
         except Singular:
             return
-        dw[free], dy = face.solve(right[free], slack * right[n:] - state.infeasibility)
-        dw[n:] = slack * (right[n:] + dy)
-        dgaps = form.sign * dw[form.item]
-        dz = (mu - state.z * dgaps) / state.gaps - state.z
-        t = reach(dgaps, state.gaps, 1.0)
-        w = clip(state.w + t * dw, form.lower, form.upper)
-        if (point := problem.point(w[:n].copy())) is None:
+        t = reach(way.gaps, state.gaps, 1.0)
+        w = clip(state.w + t * way.w, form.lower, form.upper)
+        if (new := problem.point(w[: form.n].copy())) is None:
             return
-        state = form.state(point, w, state.y + t * dy, state.z + reach(dz, state.z, 1.0) * dz)
-        iterate = judge.certify(point, form.multipliers(state.y), 0.0, interior=True)
-        iterate.route, mu = "barrier", RATE * mu
+        z = state.z + reach(way.z, state.z, 1.0) * way.z
+        state = form.state(new, w, state.y + t * way.y, z)
+        iterate = judge.certify(new, form.multipliers(state.y), 0.0, interior=True)
+        iterate.route = "barrier"
         yield iterate
+        if state.mu < LAST * first:
+            return
+
+
+def _direction(form: Form, state: State, systems: DiagonalSystems) -> Direction:
+    """The step of `system.py`, with H = 0."""
+    form.problem.work.count_inner()
+    n, sigma = form.n, form.spread(state.z / state.gaps) + LEAST_DELTA
+    free, slack_reg = np.flatnonzero(form.free[:n]), form.free[n:] / sigma[n:]
+    face = systems.factor(free, np.arange(form.m), sigma[free], slack_reg + DUAL_REG)
+
+    def inverse(right: Array) -> Array:
+        u = np.zeros(len(right))
+        u[free], u[n:] = face.solve(right[free], right[n:])
+        return u
+
+    return newton_step(form, state, RATE * state.mu, slack_reg, inverse)

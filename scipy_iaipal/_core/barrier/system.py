@@ -6,6 +6,7 @@
 Sigma is z over the gaps. delta is the paper's 1/lambda, and dual_reg its 1/c.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..arrays import Array, largest
 from ..curvature.sparse import Hessian
 from ..linalg.dense import Singular
 from ..linalg.kkt import REFINED, Kkt
+from ..linalg.sparse import Inverse
 from ..problem import Point
 from .form import Form, State, as_sparse
 
@@ -38,6 +40,18 @@ class Direction(NamedTuple):
 def reach(change: Array, values: Array, mu: float) -> float:
     """The longest step up to 1 that keeps positive values well off zero (WB 15)."""
     return 1 / max(1.0, -float((change / values).min(initial=0)) / max(0.99, 1 - mu))
+
+
+def newton_step(
+    form: Form, state: State, products: Array | float, slack_reg: Array, inverse: Inverse
+) -> Direction:
+    """The step that aims at these products gap * z. `slack_reg` is 1 / Sigma_s."""
+    n, pushes = form.n, products / state.gaps
+    right = (form.spread(form.sign * pushes) - state.gradient) * form.free
+    u = inverse(np.concatenate((right[:n], slack_reg * right[n:] - state.infeasibility)))
+    w = np.concatenate((u[:n], slack_reg * (right[n:] + u[n:])))
+    gaps = form.sign * w[form.item]
+    return Direction(w, u[n:], pushes - state.z * (1 + gaps / state.gaps), gaps)
 
 
 class System:
@@ -82,15 +96,8 @@ class System:
 
     def solve(self, products: Array | float, accuracy: float = REFINED) -> Direction:
         """The Newton step that aims at these products gap * z."""
-        form, n, state, slack_reg = self.form, self.form.n, self._state, self._slack_reg
-        pushes = products / state.gaps
-        right = (form.spread(form.sign * pushes) - state.gradient) * form.free
-        u = self.kkt.solve(
-            np.concatenate((right[:n], slack_reg * right[n:] - state.infeasibility)), accuracy
-        )
-        w = np.concatenate((u[:n], slack_reg * (right[n:] + u[n:])))
-        gaps = form.sign * w[form.item]
-        return Direction(w, u[n:], pushes - state.z * (1 + gaps / state.gaps), gaps)
+        inverse = partial(self.kkt.solve, accuracy=accuracy)
+        return newton_step(self.form, self._state, products, self._slack_reg, inverse)
 
     def lower_penalty(self) -> None:
         """Static pivots have left too few digits, as they can where a control is singular."""

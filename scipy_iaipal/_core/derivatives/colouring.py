@@ -19,13 +19,13 @@ def colour_columns(pattern: Any) -> Array:
     of its rows has met; the longest go first.
     """
     columns = sp.csc_array(pattern)
-    starts, rows = columns.indptr.tolist(), columns.indices.tolist()
     lengths = np.diff(columns.indptr)
-    met, colours = (
-        [0] * columns.shape[0],
-        [-1] * len(lengths),
-    )  # `met` holds sets of colours as bits
-    long = lengths > 2 * np.median(lengths) if len(lengths) else lengths > 0
+    if np.bincount(columns.indices).max(initial=0) <= 1:
+        return np.where(lengths > 0, 0, -1)
+    starts, rows = columns.indptr.tolist(), columns.indices.tolist()
+    met = [0] * columns.shape[0]  # sets of colours, as bits
+    colours = [-1] * len(lengths)
+    long = lengths > 2 * np.median(lengths)
     order = np.argsort(np.where(long, -lengths, 0), kind="stable")
     for j in order[lengths[order] > 0].tolist():
         own, taken = rows[starts[j] : starts[j + 1]], 0

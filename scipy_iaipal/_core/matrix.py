@@ -14,6 +14,7 @@ from .arrays import EPS, Array, finite, norm
 DENSE_VARIABLES = 250  # up to here, full matrices are the faster
 SPARSE_ROWS = 20  # and so they are for fewer rows than this,
 SPARSE_SHARE = 0.1  # or with a larger share of entries that are not zero
+ZERO_ROW = 1e-150  # a shorter row counts as zero, since its square would underflow
 PROBES = 8  # random products that stand in for the entries of an operator
 GRAM_LIMIT = 500  # largest Gram matrix that is formed to get a norm exactly
 # Lanczos from a random start misses the top eigenvalue by more than the fraction e with
@@ -105,6 +106,11 @@ class Matrix:
         sums = np.maximum(self.abs_dot(np.ones(self.n)), 1e-300)  # so that squares cannot overflow
         unit = self.scaled(1 / sums).data
         return np.asarray(sums * np.sqrt(unit.multiply(unit) @ np.ones(self.n)))
+
+    def unit_factors(self) -> Array:
+        """The factors that give the rows unit norm; 1 for a row of zeros."""
+        norms = self.row_norms()
+        return np.asarray(1 / np.where(norms > ZERO_ROW, norms, 1.0))
 
     def scaled(self, rows: Array | None = None, columns: Array | None = None) -> "Matrix":
         """diag(rows) A diag(columns), for an explicit matrix."""

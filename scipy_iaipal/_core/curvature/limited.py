@@ -86,24 +86,25 @@ class LimitedModel(DiagonalModel):
         face = None if self._systems is None else self._systems.last
         free = np.arange(len(moved)) if face is None else face.free
         along = pair.y if face is None else face.tangential(pair.y)
-        self._level = max(self._new_level(pair, norm(along), linear), pair.floor)
-        self._slopes.test(pair.s[free], along, free)
-        self._slopes.update(pair.s, pair.y, self._level)
-        self.theta = np.full(len(moved), self._level)
-        if self._slopes.useful:
-            self.theta = np.maximum(self._slopes.diagonal, pair.floor)
+        curving = pair.s * ~linear  # linear variables have a curvature of their own, `_flat`
+        if pair.curved:
+            level = _secant_factor(norm(curving), norm(along), pair.sy)
+        else:
+            level = max(
+                pair.decay(DECAY) * self._level, min(self._level, CONCAVE_FLOOR * norm(along))
+            )
+        self._level = max(level, pair.floor)
+        self._slopes.test(curving[free], along * ~linear[free], free)
+        self._slopes.update(curving, pair.y, self._level)
+        theta = self._slopes.diagonal if self._slopes.useful else np.full(len(moved), self._level)
+        if self._slopes.useful and pair.curved:
+            root = np.sqrt(theta)
+            theta = theta * _secant_factor(norm(root * curving), norm(along / root[free]), pair.sy)
+        self.theta = np.maximum(theta, pair.floor)
         self.theta[linear] = min(self._flat, self._level)
         if pair.curved:
             self._store(pair)
         self._assemble()
-
-    def _new_level(self, pair: Pair, width: float, linear: Array) -> float:
-        """|y| / |s|, where `width` is the part of |y| that counts."""
-        if not pair.curved:
-            lowered = pair.decay(DECAY) * self._level
-            return max(lowered, min(self._level, CONCAVE_FLOOR * width))
-        share = norm(pair.s[~linear]) if linear.any() else 1.0
-        return max(width / share, pair.sy / share**2)
 
     def _store(self, pair: Pair) -> None:
         capacity = len(self._age)
@@ -122,3 +123,8 @@ class LimitedModel(DiagonalModel):
         *_, self._inverse, info = dgesv(N, np.eye(2 * k))
         if info:
             self._count = 0
+
+
+def _secant_factor(s: float, y: float, sy: float) -> float:
+    """The factor on a metric in which a pair has the lengths s and y (Oren and Spedicato, 1976)."""
+    return max(y / s, sy / s / s)

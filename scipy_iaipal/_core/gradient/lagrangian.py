@@ -1,10 +1,12 @@
 """The smooth part of the augmented Lagrangian, in a metric that evens out the rows."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..arrays import Array, clip, finite
+from ..matrix import ZERO_ROW
 from ..problem import Point, Problem
 
 FEW_ROWS = 400  # equalities that are made orthonormal; an operator pays two products for each
@@ -20,7 +22,7 @@ class RowMetric:
 
     def __init__(self, problem: Problem, point: Point, equality: Array) -> None:
         A = problem.A
-        self.weights = self._unit(point.J.row_norms())
+        self.weights = point.J.unit_factors() ** 2
         self.rows = np.flatnonzero(equality[: A.m])
         if len(self.rows) > (FEW_ROWS if A.explicit else FEW_OPERATOR_ROWS):
             self.rows = self.rows[:0]
@@ -28,7 +30,7 @@ class RowMetric:
         if not len(self.rows):
             return
         gram = A.gram(self.rows)
-        units = np.sqrt(self._unit(np.sqrt(gram.diagonal())))
+        units = 1 / np.sqrt(np.where(gram.diagonal() > ZERO_ROW**2, gram.diagonal(), 1.0))
         for group in problem.h.normals:
             normal = np.bincount(group, minlength=A.n) / np.sqrt(len(group))
             along = A.dot(normal)[self.rows]
@@ -36,10 +38,6 @@ class RowMetric:
         values, vectors = np.linalg.eigh(units[:, None] * gram * units)
         root = units[:, None] * vectors / np.sqrt(np.where(values > DEPENDENT, values, 1.0))
         self.block = root @ root.T
-
-    @staticmethod
-    def _unit(norms: Array) -> Array:
-        return np.asarray(np.where(norms > 1e-150, norms, 1.0) ** -2)
 
     def dot(self, e: Array) -> Array:
         """M e."""
@@ -66,6 +64,11 @@ class Lagrangian:
         e = rows - slack
         idle = (slack == shifted) & (self.lower < self.upper)
         return e, np.where(idle, 0.0, self.p + self.c * self.metric.dot(e))
+
+    def distance(self, rows: Array) -> float:
+        """The length of e in the metric."""
+        e = self.terms(rows)[0]
+        return math.sqrt(max(float(e @ self.metric.dot(e)), 0.0))
 
     def value(self, x: Array) -> float:
         """psi(x), which may be NaN or infinite."""

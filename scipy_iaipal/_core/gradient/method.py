@@ -27,6 +27,8 @@ FALL = 0.5
 EASY_STREAK = 2  # subproblems in a row that took the fewest steps also raise it,
 EASY_FALL = 10.0  # unless the last one cut the violation by this factor
 MAX_GROWTH = 1e14
+# A subproblem has run off after so many sizes of x, with this share of the way across the rows:
+FAR, OFF_ROWS = 1e3, 0.01
 INWARD = 0.3  # fraction of its tolerance by which the rows are aimed inside an inequality
 
 
@@ -42,14 +44,18 @@ def proximal_gradient(problem: Problem, judge: Judge, start: Iterate, scales: Sc
     panoc = Panoc(len(point.x), BOLDNESS / (curvature + c * bool(len(p))))
     gaps, easy = [math.inf] * WINDOW, 0
     while True:
-        # 1. Minimise the augmented Lagrangian plus h, inexactly.
+        # 1. Minimise the augmented Lagrangian plus h, inexactly; with more penalty if it runs off.
         psi = Lagrangian(problem, metric, *judge.targets(point, INWARD), p, c)
         before = psi.at(point)[0] + problem.h.value(point.x)
-        state, steps = _minimise(panoc, psi, point, _target(judge, iterate), prox.error)
+        size = max(scales.size, norm(point.x))
+        state, steps = _minimise(panoc, psi, point, _target(judge, iterate), prox.error, size)
+        if state is not None and _ran_off(psi, point, state.point, size):
+            c = _raised(c, panoc)
+            continue
         if state is None or (new := problem.point(state.image)) is None:
             raise Stop(Status.NOT_FINITE, "Such values block the way on from x.")
         # 2. Certify x with the updated multipliers.
-        point, (e, q) = new, psi.terms(new.rows)
+        point, q = new, psi.terms(new.rows)[1]
         error = EPS * norm(point.x) / state.gamma
         iterate = judge.certify(
             point, q, c, state.subgradient(), subgradient_error=error, step=state.r
@@ -63,7 +69,7 @@ def proximal_gradient(problem: Problem, judge: Judge, start: Iterate, scales: Sc
             return
         if state.r.any():
             panoc.lengthen()
-        gap = math.sqrt(max(float(e @ metric.dot(e)), 0.0))
+        gap = psi.distance(new.rows)
         # 3. If the subproblem was solved, keep those multipliers.
         slow = steps < INNER_STEPS and gap > FALL * gaps[0]
         # While subproblems are this easy, a larger penalty speeds the multipliers at no cost.
@@ -73,8 +79,21 @@ def proximal_gradient(problem: Problem, judge: Judge, start: Iterate, scales: Sc
             p, gaps = q, [*gaps[1:], gap]
         # 4. Raise the penalty if the violation falls slowly.
         if slow and iterate.infeasibility > 0.01 and c < MAX_GROWTH * curvature:
-            panoc.gamma = 1 / (1 / panoc.gamma + (GROWTH - 1) * c)
-            c, gaps = GROWTH * c, [math.inf] * (WINDOW - 2) + [gap / FALL**0.5, gap]
+            c, gaps = _raised(c, panoc), [math.inf] * (WINDOW - 2) + [gap / FALL**0.5, gap]
+
+
+def _raised(c: float, panoc: Panoc) -> float:
+    """The next penalty. PANOC's step is shortened to suit it."""
+    panoc.gamma = 1 / (1 / panoc.gamma + (GROWTH - 1) * c)
+    return GROWTH * c
+
+
+def _ran_off(psi: Lagrangian, start: Point, point: Point, size: float) -> bool:
+    """Whether psi curves down along a long move off the rows, for want of a larger penalty."""
+    length = norm(s := point.x - start.x)
+    if not (length > FAR * size and psi.distance(point.rows) > OFF_ROWS * length):
+        return False
+    return bool(s @ (psi.at(point)[1] - psi.at(start)[1]) < 0)
 
 
 def _target(judge: Judge, last: Iterate) -> float:
@@ -84,7 +103,7 @@ def _target(judge: Judge, last: Iterate) -> float:
 
 
 def _minimise(
-    panoc: Panoc, psi: Lagrangian, point: Point, target: float, prox_error: float
+    panoc: Panoc, psi: Lagrangian, point: Point, target: float, prox_error: float, size: float
 ) -> tuple[State | None, int]:
     """Take inner steps, and count them: fewer than the most mean that p may be updated."""
     state = panoc.start(psi, point)
@@ -95,7 +114,7 @@ def _minimise(
         update = math.sqrt(max(psi.c * float(e @ (q - psi.p)), 0.0))
         rounding = (4 * EPS * norm(state.image) + 2 * prox_error) / state.gamma
         enough = max(INEXACT * update * (count >= LEAST_STEPS), target * (count > 0), rounding)
-        if norm(state.r) / state.gamma <= enough:
+        if norm(state.r) / state.gamma <= enough or _ran_off(psi, point, state.point, size):
             return state, count
         state = panoc.step(psi, state)
     return state, INNER_STEPS

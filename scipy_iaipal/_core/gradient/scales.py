@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from ..arrays import TINY, Array, clip, irregular, norm
+from ..matrix import ZERO_ROW
 from ..problem import Point, Problem
 
 FLAT = 1e-3  # curvature, as a share of the unit curvature, at which f is nearly linear
@@ -17,7 +18,7 @@ class Scales:
 
     curvature: float  # of f, along a short step
     unit_curvature: float  # the one at which the slopes would move x by its own size
-    reach: float  # a short step
+    size: float  # of x, and at least 1
 
 
 def is_simple(problem: Problem, point: Point, found: Scales) -> bool:
@@ -25,7 +26,7 @@ def is_simple(problem: Problem, point: Point, found: Scales) -> bool:
     if found.curvature <= FLAT * found.unit_curvature:
         return True
     x, h = point.x, problem.h
-    s = clip(x + found.reach * irregular(len(x)) / math.sqrt(len(x)), h.lower, h.upper) - x
+    s = clip(x + PROBE * found.size * irregular(len(x)) / math.sqrt(len(x)), h.lower, h.upper) - x
     y = problem.f.gradient(x + s, aside=True)[0] - point.g
     return bool(s @ y > EVEN * norm(s) * norm(y))
 
@@ -39,10 +40,10 @@ def scales(problem: Problem, point: Point) -> Scales:
     h, x, slope = problem.h, point.x, norm(point.g)
     excess = problem.excess(point.rows)
     lengths = point.J.row_norms()
-    size = max(norm(x), norm(excess[lengths > 1e-150] / lengths[lengths > 1e-150]))
+    size = max(norm(x), norm(excess[lengths > ZERO_ROW] / lengths[lengths > ZERO_ROW]))
     way: Array = point.g / slope if slope else irregular(len(x)) / math.sqrt(len(x))
     near = clip(x - PROBE * (size if size > PROBE**3 else 1.0) * way, h.lower, h.upper)
     found = norm(problem.f.gradient(near, aside=True)[0] - point.g) / (norm(near - x) + TINY)
     found = found if math.isfinite(found) else 0.0
     size = max(size, 1.0)
-    return Scales(found, max(slope, abs(h.value(x)) / size) / size or found or 1.0, PROBE * size)
+    return Scales(found, max(slope, abs(h.value(x)) / size) / size or found or 1.0, size)

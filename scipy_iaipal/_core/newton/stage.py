@@ -43,7 +43,7 @@ class Stage:
     def first(problem: Problem, judge: Judge, start: Iterate) -> tuple["Stage", State]:
         """The first stage, and the state at the start."""
         point, warm, linearity = start.point, problem.warm, Linearity(problem)
-        frame, size, model = _afresh(problem, point, use_hessian=True)
+        frame, size, unit, model = _afresh(problem, point, use_hessian=True)
         p = np.concatenate((start.v if warm is None else warm.v, np.zeros(len(frame.h.sums))))
         guess, ratio = Step.zero(len(point.x), len(p)), 0.0
         if warm is not None:
@@ -51,23 +51,23 @@ class Stage:
             guess = Step(guess.d, p * frame.norms, np.concatenate((bounds, np.sign(p).astype(int))))
             if warm.curvature is not None:
                 model.restore(warm.curvature)
-            ratio = warm.penalty / max(model.B.typical(), unit_curvature(point, frame, size))
+            ratio = warm.penalty / max(model.B.typical(), unit)
         stage = Stage(problem, judge, model, QpSolver(), Penalty(model.small, ratio), linearity)
-        return stage, State(point, p, frame, guess, linearity.untested, size)
+        return stage, State(point, p, frame, guess, linearity.untested, size, unit)
 
     def restarted(self, state: State, use_hessian: bool) -> tuple["Stage", State]:
         """A stage with new units and a new model, and the state in those units."""
         problem, point = self.problem, state.point
-        frame, size, model = _afresh(problem, point, use_hessian)
+        frame, size, unit, model = _afresh(problem, point, use_hessian)
         stage = Stage(problem, self.judge, model, QpSolver(), self.penalty, self.linearity)
         guess = Step.zero(len(point.x), len(state.p))
-        return stage, State(point, state.p, frame, guess, state.nonlinear, size)
+        return stage, State(point, state.p, frame, guess, state.nonlinear, size, unit)
 
     def plan(self, state: State) -> Plan:
         """Pose and solve the subproblem; again in elastic mode, if its rows are inconsistent."""
         frame, rows, penalty = state.frame, state.nonlinear, self.penalty
         self.model.load(state.point, state.p, frame, state.guess.side)
-        unit, p = unit_curvature(state.point, frame, state.size), state.p * frame.norms
+        unit, p = state.unit, state.p * frame.norms
         c = penalty.value(max(typical := self.model.B.typical(), unit))
         sub, step = self._solve(state, state.guess, p, np.zeros(len(p)) + c)
         merit, elastic = None, False
@@ -131,20 +131,25 @@ class Stage:
         if new is old:
             return replace(state, p=p, guess=plan.step, nonlinear=rows)
         size = largest(new.x / frame.scale) or 1.0
-        floor = FLOOR * max(unit_curvature(new, frame, size), 1e-200)
+        floor = FLOOR * max(unit := unit_curvature(new, frame, size), 1e-200)
         self.model.learn(old, new, p[: frame.m], length if move.cut else 1.0, floor, len(rows) > 0)
         degenerate = state.degenerate or (
             plan.stiff and iterate.infeasibility > 1 and len(rows) > 0
         )
-        return State(new, p, frame.at(new), plan.step, rows, size, degenerate)
+        return State(new, p, frame.at(new), plan.step, rows, size, unit, degenerate)
 
 
-def _afresh(problem: Problem, point: Point, use_hessian: bool) -> tuple[Frame, float, Curvature]:
-    """A frame, the size of x in it (at least its distance from the linear rows), and a model."""
+def _afresh(
+    problem: Problem, point: Point, use_hessian: bool
+) -> tuple[Frame, float, float, Curvature]:
+    """A frame, the size of x in it, the unit curvature and a model.
+
+    The size is at least the distance from the linear rows.
+    """
     frame, linear = Frame.of(problem, point, variable_scale(problem, point)), problem.A.m
     excess = problem.excess(point.rows)[:linear]
     distance = norm(excess / frame.norms[:linear]) / math.sqrt(len(point.x))
     from_zeros = not (np.count_nonzero(point.x) and np.count_nonzero(problem.x0))
     size = max(largest(point.x / frame.scale), distance, float(from_zeros)) or 1.0
-    theta = unit_curvature(point, frame, size) or 1.0
-    return frame, size, Curvature(problem, frame.scale, theta, use_hessian)
+    unit = unit_curvature(point, frame, size)
+    return frame, size, unit, Curvature(problem, frame.scale, unit or 1.0, use_hessian)

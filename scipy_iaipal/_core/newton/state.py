@@ -21,11 +21,13 @@ class State:
     guess: Step  # the last subproblem's solution, from which the next is solved
     nonlinear: Array  # the rows that are not taken for affine
     size: float  # of the scaled x
+    unit: float  # the unit curvature
     degenerate: bool = False  # whether the run has met rows whose slopes vanish where they hold
 
     def at(self, point: Point) -> "State":
         """The same, with better derivatives at x."""
-        return replace(self, point=point, frame=self.frame.at(point))
+        unit = unit_curvature(point, self.frame, self.size)
+        return replace(self, point=point, frame=self.frame.at(point), unit=unit)
 
 
 @dataclass(frozen=True, slots=True)

@@ -24,8 +24,7 @@ class Projection:
     """
 
     def __init__(self, A: Matrix, equality: Array) -> None:
-        lengths = A.row_norms()
-        self.A, self.unit = A, 1 / np.where(lengths > 1e-150, lengths, 1.0)
+        self.A, self.unit = A, A.unit_factors()
         self.slack_rows = np.flatnonzero(~equality)
         self._equality, self._bias = equality, np.zeros(A.m)
         self._solve = self._factor(np.where(equality, DUAL_REG, 1.0))

@@ -312,3 +312,32 @@ def cutest(name, order):
     return p.for_scipy(
         order
     ), lambda result: result.success and problems.certify(p, result.x).passes()
+
+
+def uneven(kind, seed):
+    """Convex problems in 600 variables, whose Hessians a diagonal explains more or less."""
+    rng, n = Stream(seed), 600
+    target, weights, F = rng.randn(n), np.exp(1.5 * rng.randn(n)), rng.randn(8, n) / 10
+    H = F.T @ F * (kind == "factors")
+    if kind == "chain":  # no diagonal is of use
+        H, weights = 2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1) + 1 / n, np.full(n, 0.002)
+
+    def fun(x):
+        return weights @ np.cosh(x - target) + x @ H @ x / 2
+
+    def jac(x):
+        return weights * np.sinh(x - target) + H @ x
+
+    arguments = {"fun": fun, "jac": jac, "x0": np.zeros(n), "constraints": total(n)}
+    return arguments, lambda result: result.success and np.ptp(jac(result.x)) < 1e-4
+
+
+def crowded(n):
+    """So many unrelated variables that some end alike to nine digits, by chance."""
+    rng = Stream(0)
+    target, weights = rng.uniform(2, 3, n), rng.uniform(1, 2, n)
+    arguments = {
+        "fun": lambda x: weights @ (x - target) ** 2 / 2,
+        "jac": lambda x: weights * (x - target),
+    }
+    return arguments | {"x0": np.ones(n)}, _near(target)

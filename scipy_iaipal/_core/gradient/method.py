@@ -89,11 +89,9 @@ def _raised(c: float, panoc: Panoc) -> float:
 
 
 def _ran_off(psi: Lagrangian, start: Point, point: Point, size: float) -> bool:
-    """Whether psi curves down along a long move off the rows, for want of a larger penalty."""
-    length = norm(s := point.x - start.x)
-    if not (length > FAR * size and psi.distance(point.rows) > OFF_ROWS * length):
-        return False
-    return bool(s @ (psi.at(point)[1] - psi.at(start)[1]) < 0)
+    """Whether x has gone far off the rows, as it does if the penalty leaves psi unbounded."""
+    length = norm(point.x - start.x)
+    return length > FAR * size and psi.distance(point.rows) > OFF_ROWS * length
 
 
 def _target(judge: Judge, last: Iterate) -> float:

@@ -12,6 +12,7 @@ from scipy_iaipal._core.curvature.dense import DenseModel
 from scipy_iaipal._core.curvature.diagonal import DiagonalModel
 from scipy_iaipal._core.curvature.limited import LimitedModel
 from scipy_iaipal._core.curvature.pair import Pair
+from scipy_iaipal._core.curvature.slopes import Slopes
 from scipy_iaipal._core.derivatives.colouring import colour_columns, colour_symmetric
 from scipy_iaipal._core.derivatives.noise import noise_level, roughness
 from scipy_iaipal._core.derivatives.pattern import find_pattern
@@ -167,6 +168,31 @@ def test_an_update_is_positive_and_meets_the_secant_equation(kind, rng, steps):
     np.testing.assert_allclose(B, B.T, atol=1e-8)
     np.testing.assert_allclose(B @ s, H @ s, atol=1e-7)
     assert np.linalg.eigvalsh(B)[0] > 0
+
+
+@given(rng=RNG, steps=st.integers(1, 40))
+def test_the_compact_form_against_plain_bfgs_updates(rng, steps):
+    n, kept = 12, 30
+    H, model, pairs = np.diag(np.geomspace(1, 100, n)) + 0.1, LimitedModel(n, 1.0, Work()), []
+    for s in rng.randn(steps, n):
+        pairs.append((s, H @ s))
+        model.update(Pair(s, H @ s, 1.0, 1e-9, cautious=False))
+    B = np.diag(model.theta)
+    for s, y in pairs[-kept:]:
+        B = B - np.outer(B @ s, B @ s) / (s @ B @ s) + np.outer(y, y) / (s @ y)
+    np.testing.assert_allclose([model.dot(unit) for unit in np.eye(n)], B, atol=1e-6)
+
+
+@given(rng=RNG, unit=st.sampled_from([1e-100, 1.0, 1e100]))
+def test_slopes_find_the_diagonal_beside_a_few_factors(rng, unit):
+    n = 400
+    diagonal, F, slopes = unit * rng.uniform(1, 10, n), rng.randn(2, n) / n**0.5, Slopes(n)
+    for s in rng.randn(8, n) / n**0.5:
+        y = diagonal * s + unit * F @ s @ F
+        slopes.test(s, y, np.arange(n))
+        slopes.update(s, y, 5 * unit)
+    assert slopes.useful
+    assert np.median(abs(slopes.diagonal / diagonal - 1)) < 0.05
 
 
 @given(rng=RNG, n=st.integers(2, 6))

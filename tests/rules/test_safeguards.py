@@ -10,7 +10,7 @@ from scipy.optimize import Bounds, LinearConstraint
 
 import problems
 from problems.benchmark._measure import _disguised
-from scipy_iaipal import Status, iaipal, prox
+from scipy_iaipal import OperatorConstraint, Status, iaipal, prox
 from scipy_iaipal._core import watch
 from scipy_iaipal._core.barrier.schedule import Schedule
 from scipy_iaipal._core.barrier.system import System
@@ -44,6 +44,45 @@ def test_the_homotopy_leaves_a_concave_objective_lower_than_long_steps_do():
         long_steps = solve(arguments, warm_start=solve(arguments, maxiter=0))
         gains.append(long_steps.fun - solve(arguments).fun)
     assert np.mean(gains) > 0.5
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])
+@pytest.mark.parametrize("start", [0, 1])
+def test_the_homotopy_meets_the_rows_in_any_units(unit, start):
+    p, violations = problems.transport(2500), []
+
+    def callback(x, state):
+        if state.route == "barrier":
+            violations.append(abs(p.A @ x / unit - p.b).max())
+
+    result = iaipal(
+        lambda x: p.fun(x / unit),
+        start * unit * p.x0,
+        jac=lambda x: p.jac(x / unit) / unit,
+        bounds=Bounds(0, np.inf),
+        constraints=LinearConstraint(p.A, unit * p.b, unit * p.b),
+        callback=callback,
+    )
+    assert result.success
+    assert violations[0] < 2
+    assert violations[-1] < 1e-4
+
+
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("through", ["operator", "prox"])
+def test_an_objective_that_is_convex_only_on_the_rows(through, seed):
+    rng, n = np.random.RandomState(seed), 12
+    A, cost = np.linalg.qr(rng.randn(n, 3))[0].T, rng.randn(n)
+    H = np.diag(rng.uniform(1, 2, n)) - 10.0 ** (1 + seed % 3) * A.T @ A
+    answer = np.linalg.solve(np.block([[H, A.T], [A, np.zeros((3, 3))]]), np.r_[-cost, 1, 1, 1])
+    rows = {"constraints": OperatorConstraint(A, 1, 1)}
+    if through == "prox":
+        rows = {"constraints": LinearConstraint(A, 1, 1), "prox": prox.Ball(1e200)}
+    result = iaipal(
+        lambda x: x @ (H @ x / 2 + cost), np.zeros(n), jac=lambda x: H @ x + cost, **rows
+    )
+    assert_solves(result, answer[:n], 1e-3)
+    assert result.njev < 250
 
 
 @pytest.mark.parametrize("rows", ["none", "range", "impossible"])

@@ -85,6 +85,20 @@ def test_an_objective_that_is_convex_only_on_the_rows(through, seed):
     assert result.njev < 250
 
 
+@pytest.mark.parametrize("radius", [1e4, 1e5])
+def test_a_long_way_towards_the_rows_is_no_runaway(radius):
+    target = np.array([2.0, 3, 6])
+    result = iaipal(
+        lambda x: np.sum((x - target) ** 2),
+        np.zeros(3),
+        jac=lambda x: 2 * (x - target),
+        constraints={"type": "eq", "fun": lambda x: x @ x - radius**2, "jac": lambda x: 2 * x},
+        prox=prox.GroupL2([range(3)], 0.3),
+        maxfev=2000,
+    )
+    np.testing.assert_allclose(result.x, radius * target / 7, rtol=1e-3)
+
+
 @pytest.mark.parametrize("rows", ["none", "range", "impossible"])
 def test_the_homotopy_with_fixed_variables_and_any_rows(rows):
     rng, routes = np.random.RandomState(0), set()

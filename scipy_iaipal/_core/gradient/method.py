@@ -47,9 +47,10 @@ def proximal_gradient(problem: Problem, judge: Judge, start: Iterate, scales: Sc
         # 1. Minimise the augmented Lagrangian plus h, inexactly; with more penalty if it runs off.
         psi = Lagrangian(problem, metric, *judge.targets(point, INWARD), p, c)
         before = psi.at(point)[0] + problem.h.value(point.x)
-        size = max(scales.size, norm(point.x))
-        state, steps = _minimise(panoc, psi, point, _target(judge, iterate), prox.error, size)
-        if state is not None and _ran_off(psi, point, state.point, size):
+        can_raise = c < MAX_GROWTH * curvature
+        far = FAR * max(scales.size, norm(point.x)) if can_raise else math.inf
+        state, steps = _minimise(panoc, psi, point, _target(judge, iterate), prox.error, far)
+        if state is not None and _ran_off(psi, point, state.point, far):
             c = _raised(c, panoc)
             continue
         if state is None or (new := problem.point(state.image)) is None:
@@ -78,7 +79,7 @@ def proximal_gradient(problem: Problem, judge: Judge, start: Iterate, scales: Sc
         if steps < INNER_STEPS:
             p, gaps = q, [*gaps[1:], gap]
         # 4. Raise the penalty if the violation falls slowly.
-        if slow and iterate.infeasibility > 0.01 and c < MAX_GROWTH * curvature:
+        if slow and iterate.infeasibility > 0.01 and can_raise:
             c, gaps = _raised(c, panoc), [math.inf] * (WINDOW - 2) + [gap / FALL**0.5, gap]
 
 
@@ -88,10 +89,12 @@ def _raised(c: float, panoc: Panoc) -> float:
     return GROWTH * c
 
 
-def _ran_off(psi: Lagrangian, start: Point, point: Point, size: float) -> bool:
+def _ran_off(psi: Lagrangian, start: Point, point: Point, far: float) -> bool:
     """Whether x has gone far off the rows, as it does if the penalty leaves psi unbounded."""
     length = norm(point.x - start.x)
-    return length > FAR * size and psi.distance(point.rows) > OFF_ROWS * length
+    if not length > far:
+        return False
+    return psi.distance(point.rows) > psi.distance(start.rows) + OFF_ROWS * length
 
 
 def _target(judge: Judge, last: Iterate) -> float:
@@ -101,7 +104,7 @@ def _target(judge: Judge, last: Iterate) -> float:
 
 
 def _minimise(
-    panoc: Panoc, psi: Lagrangian, point: Point, target: float, prox_error: float, size: float
+    panoc: Panoc, psi: Lagrangian, point: Point, target: float, prox_error: float, far: float
 ) -> tuple[State | None, int]:
     """Take inner steps, and count them: fewer than the most mean that p may be updated."""
     state = panoc.start(psi, point)
@@ -112,7 +115,7 @@ def _minimise(
         update = math.sqrt(max(psi.c * float(e @ (q - psi.p)), 0.0))
         rounding = (4 * EPS * norm(state.image) + 2 * prox_error) / state.gamma
         enough = max(INEXACT * update * (count >= LEAST_STEPS), target * (count > 0), rounding)
-        if norm(state.r) / state.gamma <= enough or _ran_off(psi, point, state.point, size):
+        if norm(state.r) / state.gamma <= enough or _ran_off(psi, point, state.point, far):
             return state, count
         state = panoc.step(psi, state)
     return state, INNER_STEPS

@@ -84,7 +84,8 @@ class Descent:
             elif trouble is Trouble.CONCAVE:
                 self.homotopy_left = False
                 length = float(abs(last.point.x - first.point.x).mean())
-                start, _ = yield from self._follow(partial(homotopy, length=length), first, False)
+                inside = partial(homotopy, length=length)
+                start, _ = yield from self._follow(inside, first, watched=False)
             elif last.infeasibility > 1 and self.restorations:
                 self.restorations -= 1
                 if (restored := restore(problem, judge, last, self.method)) is None:

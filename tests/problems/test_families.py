@@ -219,7 +219,6 @@ sys.modules["hypothesis"] = sys.modules["matplotlib"] = sys.modules["qdldl"] = N
 import scipy_iaipal
 assert "problems" not in sys.modules
 import problems
-from tests.support import APPLIED
 assert scipy_iaipal.iaipal(problems.grid_flow(600).fun, problems.grid_flow(600).x0, maxiter=1)
 try:
     problems.testing

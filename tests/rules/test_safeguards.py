@@ -116,6 +116,20 @@ def test_the_homotopy_with_fixed_variables_and_any_rows(rows):
     assert rows == "impossible" or "barrier" in routes
 
 
+def test_the_homotopy_is_left_once_its_gap_is_small():
+    rng, routes = np.random.RandomState(0), []
+    F, cost = rng.randn(5, 300), 300 * rng.randn(300)
+    result = iaipal(
+        lambda x: cost @ x - np.sum((F @ x) ** 2) / 2,
+        np.full(300, 0.1),
+        jac=lambda x: cost - F @ x @ F,
+        bounds=Bounds(0, 1),
+        callback=lambda x, state: routes.append(state.route),
+    )
+    assert result.success
+    assert 0 < routes.count("barrier") < 50  # 42 full steps cut the gap to 1e-4
+
+
 def test_a_residual_near_rounding_is_lowered_for_as_long_as_it_falls():
     pytest.importorskip("optiprofiler")
     _, p = _disguised(problems.load_cutest("SPANHYD"), zlib.crc32(b"SPANHYD"))
@@ -163,6 +177,12 @@ def test_output_too_coarse_for_any_one_variable_is_no_success(seed):
     constant = 10.0 ** (seed // 8)
     result = iaipal(lambda x: float(f"{np.cosh(x - target).sum() + constant:.4g}"), [start] * 3)
     assert not result.success or abs(result.x - target).max() < 0.1
+
+
+def test_noise_in_f_does_not_excuse_a_residual_that_is_still_falling():
+    pytest.importorskip("optiprofiler")
+    result = solve(problems.load_cutest("HS268").for_scipy(0))
+    assert_solves(result, [1, 2, -1, 3, -4], 3e-5)
 
 
 def test_a_constant_that_rounds_away_the_falls_of_a_long_sum_is_no_stall():

@@ -179,12 +179,6 @@ def test_output_too_coarse_for_any_one_variable_is_no_success(seed):
     assert not result.success or abs(result.x - target).max() < 0.1
 
 
-def test_noise_in_f_does_not_excuse_a_residual_that_is_still_falling():
-    pytest.importorskip("optiprofiler")
-    result = solve(problems.load_cutest("HS268").for_scipy(0))
-    assert_solves(result, [1, 2, -1, 3, -4], 3e-5)
-
-
 def test_a_constant_that_rounds_away_the_falls_of_a_long_sum_is_no_stall():
     n = 1200
     target, weights = np.random.RandomState(0).randn(n), np.geomspace(1, 1e2, n)

@@ -31,6 +31,7 @@ def test_it_is_imported_only_when_asked_for():
 
 def test_a_missing_package(monkeypatch):
     monkeypatch.setitem(sys.modules, "jax", None)
+    monkeypatch.delitem(sys.modules, "scipy_iaipal._adapter.autodiff", raising=False)
     with pytest.raises(ImportError, match=r"scipy-iaipal\[jax\]"):
         iaipal(np.sum, [1.0], autodiff="jax")
 

@@ -25,16 +25,24 @@ from .options import warn
 
 MARGIN = 10  # on rounding, in the test of whether a function is affine
 
+Observer = Callable[[Iterate], None]
 
-class Affine:
-    """The A x + offset that matches the function of a block at x0."""
 
-    def __init__(self, block: Block, function: Function, x0: Array, f: Objective) -> None:
-        self.block, self.function, self.x0, self.f = block, function, x0, f
-        self.inequality = block.lower < block.upper
-        domain = f.accuracy.domain
+class AffineModel:
+    """The A x + offset that matches the function of a block at x0.
+
+    `convex` says whether the method could take its inequalities as functions instead.
+    """
+
+    def __init__(self, block: Block, function: Function, f: Objective, convex: bool) -> None:
+        self.block = block
+        self.function = function
+        self.f = f
+        self.domain = domain = f.accuracy.domain
+        self.may_be_nonlinear = (block.lower < block.upper) & convex
         self._step = NEARBY * domain.reach
-        if function.jac is not None:
+        x0 = domain.x0
+        if function.jac:
             f.visit(x0, with_jac=True)
             self.A = function.jacobian(x0)
         else:
@@ -49,30 +57,33 @@ class Affine:
 
     def nonlinear(self, x: Array) -> Array:
         """Which entries of the function are not A x + offset at x, or at a point close by."""
-        found = np.full(self.function.m, not (self.A.is_finite() and finite(self.offset)))
-        for y in (x + self.f.accuracy.domain.inward(x, self._step, -1), x):
+        A, function, x0, step = self.A, self.function, self.domain.x0, self._step
+        found = np.full(function.m, not (A.is_finite() and finite(self.offset)))
+        for y in (x + self.domain.inward(x, step, -1), x):
             if found.all():
                 break
             self.f.visit(y)
-            terms = self.A.abs_dot(abs(y) + abs(self.x0) + self._step) + abs(self.offset)
+            terms = A.abs_dot(abs(y) + abs(x0) + step) + abs(self.offset)
             # The error in a differenced A grows with the distance from x0.
-            steps = 0.0 if self.function.jac else np.sum(abs(y - self.x0) / (self._step + TINY))
-            allowed = ROUNDING * terms * (MARGIN + steps) + TINY
-            found |= ~(abs(self.function.values(y) - self.A.dot(y) - self.offset) <= allowed)
+            distance = 0.0 if function.jac else np.sum(abs(y - x0) / (step + TINY))
+            allowed = ROUNDING * terms * (MARGIN + distance) + TINY
+            found |= ~(abs(function.values(y) - A.dot(y) - self.offset) <= allowed)
         return found
 
-    def projection(self) -> Array | None:
-        """That of x0 on the most distant inequality, if any fails there."""
-        values = self.function.at_x0
+    def nonlinear_afar(self) -> Array:
+        """Which inequalities are nonlinear at the projection of x0 on the most distant one.
+
+        A distant inequality hides its curvature at x0.
+        """
+        values, domain = self.function.at_x0, self.domain
         lengths = self.A.row_norms() + TINY
         violations = clip(values, self.block.lower, self.block.upper) - values
-        distances = violations * self.inequality / lengths
-        if not distances.any():
-            return None
+        distances = violations * self.may_be_nonlinear / lengths
         distances[abs(distances) < largest(distances)] = 0.0
-        domain = self.f.accuracy.domain
-        y = self.x0 + self.A.tdot(distances / lengths)
-        return clip(y, domain.lower, domain.upper) if finite(y) else None
+        y = domain.x0 + self.A.tdot(distances / lengths)
+        if distances.any() and finite(y):
+            return self.nonlinear(clip(y, domain.lower, domain.upper)) & self.may_be_nonlinear
+        return np.zeros(len(values), bool)
 
     def release(self, x: Array) -> bool:
         """Take the block's matrix away for good if only inequalities are nonlinear at x.
@@ -80,84 +91,82 @@ class Affine:
         Returns whether it has lost the matrix, now or before.
         """
         block = self.block
-        if self.inequality.any():
+        if self.may_be_nonlinear.any():
             nonlinear = self.nonlinear(x)
-            if nonlinear.any() and self.inequality[nonlinear].all():
-                block.A, block.offset, block.nonlinear = None, None, True
+            if nonlinear.any() and self.may_be_nonlinear[nonlinear].all():
+                block.A = block.offset = None
+                block.nonlinear = True
         return block.nonlinear
 
 
-def as_matrices(blocks: list[Block], x0: Array, f: Objective, convex: bool) -> list[Affine]:
-    """Give each function that is affine its matrix, and return those.
+def as_matrices(blocks: list[Block], f: Objective, convex: bool) -> list[AffineModel]:
+    """Give each function that is affine its matrix, and return the models of those.
 
     Any other is refused, unless only its inequalities are nonlinear and the method takes `convex`.
     """
-    found = []
+    models = []
     for block in blocks:
         if block.function is None or block.nonlinear:
             continue
-        affine = Affine(block, block.function, x0, f)
-        nonlinear = affine.nonlinear(x0)
-        # A distant inequality hides its curvature at x0.
-        y = affine.projection() if convex and not nonlinear.any() else None
-        if y is not None:
-            nonlinear = affine.nonlinear(y) & affine.inequality
+        model = AffineModel(block, block.function, f, convex)
+        nonlinear = model.nonlinear(model.domain.x0)
+        if convex and not nonlinear.any():
+            nonlinear = model.nonlinear_afar()
         if not nonlinear.any():
-            block.A, block.offset = affine.A, affine.offset
-            found.append(affine)
+            block.A = model.A
+            block.offset = model.offset
+            models.append(model)
         elif not convex:
             raise ValueError(
                 f"{block.name} is nonlinear, but the baselines take only linear constraints. "
                 "Use `iaipal`."
             )
-        elif not affine.inequality[nonlinear].all():
+        elif not model.may_be_nonlinear[nonlinear].all():
             raise ValueError(
                 f"{block.name} has a nonlinear equality, but the paper's variants take only "
                 "linear ones and convex inequalities. Use the default variant, 'auto'."
             )
-    return found
+    return models
 
 
-def watching(observe: Callable[[Iterate], None], affine: list[Affine]) -> Callable[[Iterate], None]:
+def watching(observe: Observer, models: list[AffineModel]) -> Observer:
     """The observer, which at iterates 1, 2, 4, ... also stops if an inequality is not affine."""
     counts = count(1)
 
     def watch(iterate: Iterate) -> None:
         observe(iterate)
-        if next(counts).bit_count() == 1 and _release(affine, iterate):
+        if next(counts).bit_count() == 1 and _release(models, iterate.certificate.point.x):
             raise Stop(Status.NOT_AFFINE)
 
-    return watch if affine else observe
+    return watch if models else observe
 
 
-def as_functions(affine: list[Affine], end: Outcome) -> bool:
-    """Whether to solve again, since inequalities that looked affine have proved not to be."""
-    try:
-        return end.at is not None and end.status not in STOPPED and _release(affine, end.at.iterate)
-    except Stop:
-        return False
+def _release(models: list[AffineModel], x: Array) -> int:
+    """Test every model at x, and count the blocks that have lost their matrices."""
+    return sum(model.release(x) for model in models)
 
 
-def _release(affine: list[Affine], iterate: Iterate) -> bool:
-    """Test every one at the iterate. Has any lost its matrix?"""
-    return sum(each.release(iterate.certificate.point.x) for each in affine) > 0
+def confirmed(end: Outcome, models: list[AffineModel], constraints: Constraints) -> Outcome | None:
+    """The outcome, less what rests on a matrix that the user's function does not bear out.
 
-
-def confirmed_affine(end: Outcome, affine: list[Affine], constraints: Constraints) -> Outcome:
-    """Withdraw what rests on a matrix that the user's function does not bear out."""
-    if end.at is None or not affine:
+    None asks for another run, since inequalities that looked affine have proved not to be.
+    """
+    if end.at is None or not models:
         return end
     c = end.at.certificate
+    x = c.point.x
     try:
-        names = [each.block.name for each in affine if each.nonlinear(c.point.x).any()]
+        if end.status not in STOPPED and _release(models, x):
+            return None
+        names = [model.block.name for model in models if model.nonlinear(x).any()]
     except Stop as stop:  # no calls are left to confirm anything with
         return Outcome(stop.status, end.at)
     if names:
         w = c.point.g + c.subgradient
-        violation = constraints.true_violation(c.point.x)
+        violation = constraints.true_violation(x)
         c = replace(c, v=0 * c.v, residual=w, optimality=norm(w), violation=violation)
         at = Candidate(replace(end.at.iterate, certificate=c))
         return Outcome(Status.NOT_AFFINE, at, f"It is {names[0]}.")
-    if end.conflict is not None and any(end.conflict[each.block.place].any() for each in affine):
+    if end.conflict is not None and any(end.conflict[model.block.place].any() for model in models):
         return replace(end, status=Status.LOCALLY_INFEASIBLE)  # they may be nonlinear elsewhere
     return end

@@ -12,15 +12,14 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from scipy.sparse.linalg import aslinearoperator
 
 from .._checks import limits, matrix, vector
-from .._core.derivatives.domain import Domain
 from .._core.model.arrays import EPS, TINY, Array, clip, norm
 from .._core.model.matrix import Matrix, operator, stack
 from .calls import UserFunction
 from .constraint_functions import ConstraintFunctions, Function
 from .derivatives import Accuracy
-from .keep_feasible import Inequalities
 from .objective import Objective
-from .options import SCHEMES, steps, warn
+from .options import SCHEMES, steps
+from .simulation import Simulation
 
 ROUNDING = 50 * EPS  # departure from a line, relative to the terms, that is put down to rounding
 ADJOINT_ERROR = 1e-5  # by which y . A x and x . A'y may differ, relative to their terms
@@ -61,57 +60,46 @@ class Block:
     place: slice = field(init=False)  # of its entries among the core's; `Constraints` sets it
 
 
-def parse_constraints(constraints: tuple[Any, ...], x0: Array, f: Objective) -> list[Block]:
-    """One checked block for each constraint object, in the user's order."""
-    blocks, asked = [], []
-    for i, given in enumerate(constraints):
-        name = f"`constraints[{i}]`"
-        if isinstance(given, Mapping):
-            blocks.append(_from_dict(given, name, x0, f))
-            continue
-        if isinstance(given, NonlinearConstraint):
-            block = _nonlinear(given, name, x0, f)
-        else:
-            block = _linear(given, name, len(x0), f.accuracy)
-        blocks.append(block)
-        keep = getattr(given, "keep_feasible", False)
-        if np.count_nonzero(keep):
-            asked.append((block, np.broadcast_to(keep, len(block.lower))))
-    if asked:
-        for name in _keep_feasible(asked, x0, f.accuracy.domain):
-            warn(
-                f"`keep_feasible` cannot be honoured for all of {name}: only `bounds` hold "
-                "throughout, and linear inequalities that `x0` satisfies and that leave room "
-                "inside."
-            )
-    return blocks
+def parse_constraint(given: Any, name: str, x0: Array, f: Objective, autodiff: str | None) -> Block:
+    """The checked block for one constraint object."""
+    if isinstance(given, Mapping):
+        kind = str(given.get("type")).lower()
+        if kind not in ("eq", "ineq"):
+            raise ValueError(f"{name}['type'] must be 'eq' or 'ineq', got {given.get('type')!r}")
+        fun, args = given.get("fun"), given.get("args", ())
+        if not _is_spread(args, fun):
+            args = (args,)
+        functions = _completed(name, fun, given.get("jac"), None, args, autodiff)
+        function = Function(name, functions, args, {}, x0, f)
+        zeros = np.zeros(function.m)
+        return Block(name, zeros, zeros if kind == "eq" else zeros + np.inf, function=function)
+    if not isinstance(given, NonlinearConstraint):
+        return _linear(given, name, len(x0), f.accuracy)
+    functions = _completed(name, given.fun, given.jac, given.hess, (), autodiff)
+    own = {} if callable(functions[1]) else _own_settings(given, name, len(x0))
+    function = Function(name, functions, (), own, x0, f)
+    shape = function.m, len(x0)
+    if "sparsity" in own and own["sparsity"].shape != shape:
+        raise ValueError(
+            f"`finite_diff_jac_sparsity` of {name} must have shape {shape}, "
+            f"not {own['sparsity'].shape}"
+        )
+    return Block(name, *limits(given.lb, given.ub, name, function.m), function=function)
 
 
-def _keep_feasible(asked: list[tuple[Block, Array]], x0: Array, domain: Domain) -> list[str]:
-    """Confine `domain` to the linear inequalities that x0 satisfies, among those of some masks.
+def _completed(
+    name: str, fun: Any, jac: Any, hess: Any, args: Any, autodiff: str | None
+) -> tuple[Any, Any, Any]:
+    """`fun`, `jac` and `hess`, with the derivatives that `jac=True` or `autodiff` provides."""
+    if callable(fun) and not callable(jac):
+        if jac is True:
+            complaint = f"`fun` of {name} must return (values, jacobian) when its `jac` is True"
+            fun, jac = Simulation(fun, args, complaint).outputs()
+        elif autodiff:
+            from .autodiff import compiled_constraint
 
-    Returns the names of the blocks whose masks ask for more.
-    """
-    parts, refused = [], []
-    for block, keep in asked:
-        A, lower, upper = block.A, block.lower, block.upper
-        index: Any = ()
-        if A is not None and A.explicit:
-            holds = ~Inequalities(A, lower, upper).violated(x0)
-            index = np.flatnonzero(keep & holds & (lower < upper))
-            if len(index):
-                parts.append((Matrix(A.data[index]), lower[index], upper[index]))
-        if len(index) < np.count_nonzero(keep):
-            refused.append(block.name)
-    if parts:
-        matrices, *ends = zip(*parts, strict=True)
-        kept = Inequalities(stack(matrices, len(x0)), *map(np.concatenate, ends))
-        radius = np.minimum(np.maximum(abs(x0), domain.reach), domain.width)
-        centre = kept.centre(x0, domain.lower, domain.upper, radius)
-        if centre is None:
-            return [block.name for block, _ in asked]
-        domain.excluded, domain.anchor = kept.excludes, centre
-    return refused
+            return compiled_constraint(fun, hess, args, f"`fun` of {name}")
+    return fun, jac, hess
 
 
 def _linear(given: Any, name: str, n: int, accuracy: Accuracy) -> Block:
@@ -130,7 +118,7 @@ def _linear(given: Any, name: str, n: int, accuracy: Accuracy) -> Block:
         raise ValueError(f"{name} has {A.n} columns, but `x0` has {n} entries")
     if not A.is_finite():
         raise ValueError(f"the matrix of {name} must be finite, but holds NaN or infinity")
-    return Block(name, *limits(given.lb, given.ub, name, A.m), A)
+    return Block(name, *limits(given.lb, given.ub, name, A.m), A.compact())
 
 
 def checked_operator(A: Any, name: str, accuracy: Accuracy) -> Matrix:
@@ -160,18 +148,6 @@ def checked_operator(A: Any, name: str, accuracy: Accuracy) -> Matrix:
     return made
 
 
-def _from_dict(given: Mapping[str, Any], name: str, x0: Array, f: Objective) -> Block:
-    kind = str(given.get("type")).lower()
-    if kind not in ("eq", "ineq"):
-        raise ValueError(f"{name}['type'] must be 'eq' or 'ineq', got {given.get('type')!r}")
-    fun, args = given.get("fun"), given.get("args", ())
-    if not _is_spread(args, fun):
-        args = (args,)
-    function = Function(name, (fun, given.get("jac"), None), args, {}, x0, f)
-    zeros = np.zeros(function.m)
-    return Block(name, zeros, zeros if kind == "eq" else zeros + np.inf, function=function)
-
-
 def _is_spread(args: Any, function: Any) -> bool:
     """Whether `args` are several. SciPy spreads an array too, but a function may want it whole."""
     if not (isinstance(args, np.ndarray) and args.ndim):
@@ -184,18 +160,6 @@ def _is_spread(args: Any, function: Any) -> bool:
     return any(p.kind is p.VAR_POSITIONAL for p in signature.parameters.values())
 
 
-def _nonlinear(given: NonlinearConstraint, name: str, x0: Array, f: Objective) -> Block:
-    own = {} if callable(given.jac) else _own_settings(given, name, len(x0))
-    function = Function(name, (given.fun, given.jac, given.hess), (), own, x0, f)
-    shape = function.m, len(x0)
-    if "sparsity" in own and own["sparsity"].shape != shape:
-        raise ValueError(
-            f"`finite_diff_jac_sparsity` of {name} must have shape {shape}, "
-            f"not {own['sparsity'].shape}"
-        )
-    return Block(name, *limits(given.lb, given.ub, name, function.m), function=function)
-
-
 def _own_settings(given: Any, name: str, n: int) -> dict[str, Any]:
     """What a `NonlinearConstraint` asks of its differences. "2-point" is only its default."""
     own: dict[str, Any] = {}
@@ -203,12 +167,12 @@ def _own_settings(given: Any, name: str, n: int) -> dict[str, Any]:
         if given.jac not in SCHEMES:
             raise ValueError(f"`jac` of {name} must be callable or one of {SCHEMES}")
         own["scheme"] = given.jac
-    if (step := given.finite_diff_rel_step) is not None:
-        relative = steps(step, f"finite_diff_rel_step` of `{name[1:-1]}", n)
-        own |= {"relative_step": relative, "absolute_step": None}
-    if (pattern := given.finite_diff_jac_sparsity) is not None:
-        pattern = matrix(pattern, f"`finite_diff_jac_sparsity` of {name}")
-        own["sparsity"] = sp.csr_array(pattern != 0).astype(float)
+    step = steps(given.finite_diff_rel_step, f"finite_diff_rel_step` of `{name[1:-1]}", n)
+    if step is not None:
+        own.update(relative_step=step, absolute_step=None)
+    if given.finite_diff_jac_sparsity is not None:
+        pattern = matrix(given.finite_diff_jac_sparsity, f"`finite_diff_jac_sparsity` of {name}")
+        own["sparsity"] = sp.csr_array(pattern != 0, dtype=float)
     return own
 
 
@@ -249,7 +213,8 @@ class Constraints:
 
     def true_violation(self, x: Array) -> float:
         """The violation's 2-norm, by the user's own functions wherever there are any."""
-        violations, linear = [np.zeros(0)], self.A.dot(x)
+        violations = [np.zeros(0)]
+        linear = self.A.dot(x)
         for block in self.blocks:
             values = block.function.values(x) if block.function else linear[block.place]
             violations.append(values - clip(values, block.lower, block.upper))

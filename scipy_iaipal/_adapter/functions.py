@@ -1,7 +1,6 @@
 """The user's functions as they were passed, before anything is called."""
 
 from collections.abc import Iterable, Mapping
-from copy import copy
 from typing import Any, NamedTuple
 
 
@@ -19,7 +18,7 @@ class Functions(NamedTuple):
 def gathered(fun: Any, args: Any, jac: Any, hess: Any, hessp: Any, constraints: Any) -> Functions:
     """Those arguments, with one `args` or one constraint put in a tuple."""
     owner: Any = getattr(jac, "__self__", None)
-    if type(fun).__name__ == "MemoizeJac" and owner is fun and hasattr(fun, "fun"):
+    if owner is fun and type(fun).__name__ == "MemoizeJac" and hasattr(fun, "fun"):
         # This is how `minimize` passes jac=True. Its cache ignores `args`, and holds one point.
         fun, jac = fun.fun, True
     args = args if isinstance(args, tuple) else (args,)
@@ -31,19 +30,3 @@ def listed(constraints: Any) -> tuple[Any, ...]:
     if isinstance(constraints, Mapping | str) or not isinstance(constraints, Iterable):
         return () if constraints is None else (constraints,)
     return tuple(constraints)
-
-
-def part(constraint: Any, name: str) -> Any:
-    """The `fun`, `jac` or `hess` of a dict or a constraint object; None if it has none."""
-    if isinstance(constraint, Mapping):
-        return constraint.get(name)
-    return getattr(constraint, name, None)
-
-
-def with_parts(constraint: Any, **parts: Any) -> Any:
-    """A copy of a dict or a constraint object, with other functions."""
-    if isinstance(constraint, Mapping):
-        return {**constraint, **parts}
-    twin = copy(constraint)
-    vars(twin).update(parts)
-    return twin

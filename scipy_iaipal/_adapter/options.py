@@ -60,8 +60,10 @@ def _budget(value: Any, name: str, at_least: int) -> float:
     return float(np.floor(number(value, name, at_least=at_least, at_most=math.inf)))
 
 
-def steps(value: Any, name: str, n: int) -> Array:
-    """A difference step, or one for each variable."""
+def steps(value: Any, name: str, n: int) -> Array | None:
+    """The n difference steps for one step, or one for each variable; None if none is given."""
+    if value is None:
+        return None
     lengths = abs(finite_array(value, f"`{name}`")).ravel()
     if lengths.size not in (1, n) or not lengths.all():
         raise ValueError(f"`{name}` must be a nonzero number, or {n} of them, got {value!r}")
@@ -137,13 +139,14 @@ DEFAULTS = Options()
 
 def parse(given: Mapping[str, Any], table: Mapping[str, Check]) -> Options:
     """Check the known options and warn of the rest. None stands for an option's default."""
-    if unknown := [name for name in given if name not in table]:
+    checked, unknown = {}, []
+    for name, value in given.items():
+        if name not in table:
+            unknown.append(name)
+        elif value is not None:
+            checked[name] = table[name](value, name)
+    if unknown:
         warn(f"Unknown solver options: {', '.join(unknown)}")
-    checked = {
-        name: table[name](value, name)
-        for name, value in given.items()
-        if name in table and value is not None
-    }
     return Options(**checked, given=frozenset(checked)) if checked else DEFAULTS
 
 

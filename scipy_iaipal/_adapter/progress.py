@@ -2,13 +2,10 @@
 
 import inspect
 import re
-from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
-from scipy.optimize import OptimizeResult
 
-from .._core.model.arrays import Array
 from .._core.model.iterate import Iterate
 from .._core.model.status import Status, Stop
 from .._core.model.work import HEARTBEAT_SECONDS, Work
@@ -20,17 +17,17 @@ THINNING = 10  # later ones are shown at intervals that are powers of this
 # An optional second parameter takes the state only if its name asks for it: others are closures.
 STATE_NAMES = re.compile(r"_|.*(state|status|res|result|info)$|opt", re.IGNORECASE)
 
-State = Callable[[], OptimizeResult]  # builds it, which only some callbacks need
-
 
 class Progress:
     """Observes a run."""
 
     def __init__(self, callback: Any, disp: bool, work: Work) -> None:
-        self.call = None
-        if callback is not None:  # it runs under the user's own NumPy error settings
-            self.call = np.errstate(**np.geterr())(_dispatch(callback))
-        self.disp, self.work = disp, work
+        self.callback = callback
+        if callback is not None:
+            self._style = _style(callback)
+            self._errors = np.geterr()  # it runs under the user's own NumPy error settings
+        self.disp = disp
+        self.work = work
         self._header = HEADER + "\n"  # until it is printed
         self._shown = 0.0  # when the last line was printed
         self._pending: Iterate | None = None
@@ -45,11 +42,23 @@ class Progress:
             stride = THINNING ** len(str(work.nit // EVERY_LINE)) if work.nit > EVERY_LINE else 1
             if work.nit % stride == 0 or work.seconds() - self._shown > HEARTBEAT_SECONDS:
                 self._flush()
-        if self.call is not None:
+        if self.callback is not None:
             try:
-                self.call(iterate.certificate.point.x.copy(), lambda: report.state(iterate))
+                with np.errstate(**self._errors):
+                    self._call_back(report, iterate)
             except StopIteration:
                 raise Stop(Status.CALLBACK) from None
+
+    def _call_back(self, report: Report, iterate: Iterate) -> None:
+        x = iterate.certificate.point.x.copy()
+        if self._style == "x":
+            self.callback(x)
+        elif self._style == "result":
+            self.callback(intermediate_result=report.state(iterate))
+        else:
+            answer = self.callback(x, report.state(iterate))
+            if answer is True or (self._style == "state" and answer):
+                raise StopIteration
 
     def finish(self, message: str) -> None:
         """Close the table."""
@@ -58,46 +67,41 @@ class Progress:
             print(message, flush=True)
 
     def _flush(self) -> None:
-        it, self._pending = self._pending, None
-        if it is not None:
-            c = it.certificate
+        if self._pending:
+            c = self._pending.certificate
             self._print(
                 f"{c.fun:14.7e} {c.optimality:11.2e} {c.violation:10.2e} {c.penalty:8.1e}",
-                it.algorithm,
+                self._pending.algorithm,
             )
+        self._pending = None
 
     def _print(self, middle: str, algorithm: str = "") -> None:
-        work, self._shown = self.work, self.work.seconds()
+        work = self.work
+        self._shown = work.seconds()
         line = f"{work.nit:5} {work.njev:10} {work.ninner:9} {middle} {self._shown:8.2f}"
         print(f"{self._header}{line}  {algorithm}".rstrip(), flush=True)
         self._header = ""
 
 
-def _dispatch(callback: Any) -> Callable[[Array, State], Any]:
-    """SciPy's two signatures, and trust-constr's ``callback(x, state)``, which True stops."""
+def _style(callback: Any) -> Literal["x", "result", "state", "optional state"]:
+    """How to call it: by one of SciPy's two signatures, or as trust-constr's ``(x, state)``.
+
+    Any true answer stops the run if the state is a required parameter, and only True otherwise.
+    """
     if not callable(callback):
         raise TypeError(f"`callback` must be callable, got {callback!r}")
     try:
         parameters = inspect.signature(callback).parameters
     except (TypeError, ValueError):  # some built-ins have no signature
-        return lambda x, state: callback(x)
+        return "x"
     if set(parameters) == {"intermediate_result"}:
-        return lambda x, state: callback(intermediate_result=state())
+        return "result"
     positional = [p for p in parameters.values() if p.kind < p.VAR_POSITIONAL]
     if len(positional) < 2:
         # With `**kwargs` too, it is a wrapper around a function of unknown signature.
         others = [p.kind for p in parameters.values() if p.kind >= p.VAR_POSITIONAL]
-        takes_state = others == [inspect.Parameter.VAR_POSITIONAL]
-    else:
-        second = positional[1]
-        if second.default is second.empty:
-            return lambda x, state: _stop_if(callback(x, state()))
-        takes_state = second.default is None and bool(STATE_NAMES.match(second.name))
-    if takes_state:
-        return lambda x, state: _stop_if(callback(x, state()) is True)
-    return lambda x, state: callback(x)
-
-
-def _stop_if(condition: Any) -> None:
-    if condition:
-        raise StopIteration
+        return "optional state" if others == [inspect.Parameter.VAR_POSITIONAL] else "x"
+    second = positional[1]
+    if second.default is second.empty:
+        return "state"
+    return "optional state" if second.default is None and STATE_NAMES.match(second.name) else "x"

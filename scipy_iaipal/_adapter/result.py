@@ -41,40 +41,38 @@ class Report:
     constraints: Constraints
     box: tuple[Array, Array] | None
 
-    def _multipliers(self, x: Array, v: Array, subgradient: Array) -> list[Array]:
+    def _at(self, x: Array, fun: float, v: Array, subgradient: Array) -> dict[str, Any]:
+        """The fields that every point has: x, its value, the counts and the multipliers."""
         multipliers = self.constraints.split(v)
-        if self.box is not None:
-            multipliers.append(bound_multipliers(self.problem.h, *self.box, x, subgradient))
-        return multipliers
-
-    def _counts(self) -> dict[str, int]:
-        return {name: getattr(self.problem.work, name) for name in COUNTS}
+        if self.box:
+            multipliers.append(bound_multipliers(self.problem.h.base, *self.box, x, subgradient))
+        counts = {name: getattr(self.problem.work, name) for name in COUNTS}
+        return {"x": x.copy(), "fun": np.float64(fun), **counts, "v": multipliers}
 
     def _fields(self, iterate: Iterate) -> dict[str, Any]:
         """Those that a state and a result share. Arrays are copies."""
         c = iterate.certificate
         model = iterate.curvature and iterate.curvature()
-        return {
-            "x": c.point.x.copy(),
-            "fun": np.float64(c.fun),
-            **self._counts(),
-            "v": self._multipliers(c.point.x, c.v, c.subgradient),
-            "optimality": c.optimality,
-            "constr_violation": c.violation,
-            "penalty": float(c.penalty),
-            "route": iterate.algorithm,
-            "curvature_model": model.copy() if model is not None and finite(model) else None,
-            "composed": [(z.copy(), y.copy()) for z, y in iterate.composed],
-        }
+        return dict(
+            self._at(c.point.x, c.fun, c.v, c.subgradient),
+            optimality=c.optimality,
+            constr_violation=c.violation,
+            penalty=float(c.penalty),
+            route=iterate.algorithm,
+            curvature_model=model.copy() if model is not None and finite(model) else None,
+            composed=[(z.copy(), y.copy()) for z, y in iterate.composed],
+        )
 
     def state(self, iterate: Iterate) -> OptimizeResult:
         """An iterate under our names, and under trust-constr's."""
-        c, work, blocks = iterate.certificate, self.problem.work, self.constraints.blocks
+        c = iterate.certificate
+        work = self.problem.work
+        blocks = self.constraints.blocks
         point = c.point
         values = [
             point.constraints[b.place] + (0.0 if b.offset is None else b.offset) for b in blocks
         ]
-        if self.box is not None:
+        if self.box:
             values.append(point.x.copy())
         return OptimizeResult(
             self._fields(iterate),
@@ -109,8 +107,9 @@ class Report:
 
     def _at_iterate(self, iterate: Iterate) -> _Result:
         c = iterate.certificate
-        result = _Result(jac=c.point.g.copy(), **self._fields(iterate))
-        result.update(
+        return _Result(
+            self._fields(iterate),
+            jac=c.point.g.copy(),
             route=iterate.algorithm or None,
             residual=c.residual,
             kinks=[
@@ -120,18 +119,13 @@ class Report:
             ],
             curvature=iterate.constants,
         )
-        return result
 
     def _at_start(self, value: float) -> _Result:
         x = self.problem.x0
-        jac, residual = np.full((2, len(x)), np.nan)
         return _Result(
-            x=x.copy(),
-            fun=np.float64(value),
-            jac=jac,
-            **self._counts(),
-            v=self._multipliers(x, np.zeros(len(self.constraints.lower)), np.zeros(len(x))),
-            residual=residual,
+            self._at(x, value, np.zeros_like(self.constraints.lower), np.zeros_like(x)),
+            jac=x * np.nan,
+            residual=x * np.nan,
             optimality=np.inf,
             constr_violation=self.constraints.true_violation(x),
             penalty=0.0,

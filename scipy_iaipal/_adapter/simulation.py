@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from copy import deepcopy
+from dataclasses import dataclass, field
 from functools import partial
 from threading import Lock
 from typing import Any
@@ -14,7 +15,7 @@ from .._core.model.arrays import Array
 from .._core.model.status import Status, Stop
 from .._core.model.work import Work
 from .calls import Mapper, can_pickle, fingerprint
-from .functions import Functions, part, with_parts
+from .functions import Functions
 
 REMEMBERED_ENTRIES = 1 << 23  # of the outputs of past runs: 64 MB
 OVERHEAD = 64  # entries that the Python objects of one run are taken to fill
@@ -49,40 +50,44 @@ class OutputConstraint:
         self.lb, self.ub = lb, ub
 
 
+@dataclass(eq=False)
 class Simulation:
-    """A function that returns a tuple of `size` things, or a pair of such. It remembers its runs.
+    """A function that returns a tuple of `size` outputs, or a `pair` of such tuples.
 
-    A copy that is sent to a worker remembers none.
+    It remembers its runs. A copy that is sent to a worker remembers none.
     """
 
-    def __init__(self, function: Any, size: int, pair: bool, complaint: str) -> None:
-        self.function, self.size, self.pair, self.complaint = function, size, pair, complaint
-        self.runs: dict[int, list[Any]] = {}
-        self.count = 0
-        self.work: Work | None = None  # if given, its `maxfev` caps the runs
+    function: Any
+    args: Iterable[Any]
+    complaint: str  # says what it must return
+    size: int = 2
+    pair: bool = False
+    work: Work | None = None  # if given, its `maxfev` caps the runs
+    count: int = 0  # of the runs
+    runs: dict[int, list[Any]] = field(default_factory=dict)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Simulation, (self.function, self.size, self.pair, self.complaint)
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"runs": {}, "work": None}
 
-    def output(self, index: int, fixed: tuple[Any, ...] = ()) -> Callable[..., Any]:
-        """One of the things, as a function that can be pickled.
+    def output(self, index: int, x: Array, *_: Any) -> Any:
+        """One output at x. Those of a pair's second tuple follow those of its first.
 
-        Those of a pair's second tuple follow those of its first. `fixed` stands in for the `args`
-        that a constraint is not passed.
+        The `args` that it is passed are ignored, since a constraint is not passed those of `fun`.
         """
-        return partial(self._output, index, fixed)
-
-    def _output(self, index: int, fixed: tuple[Any, ...], x: Array, *args: Any) -> Any:
         key = fingerprint(x)
         found = self.runs.get(key)
         if found is None:
             self.allow(1)
-            value = self.function(x, *args, *fixed)
+            value = self.function(x, *self.args)
             groups = self._checked(value, 2) if self.pair else [value]
             # Copies, since a simulation may write every run into the same arrays.
             found = [deepcopy(v) for group in groups for v in self._checked(group, self.size)]
             self.note(key, found)
         return found[index]
+
+    def outputs(self) -> list[Any]:
+        """A function for each output, which can be pickled."""
+        return [partial(self.output, index) for index in range(self.size * (1 + self.pair))]
 
     def allow(self, count: int) -> None:
         """Stop the solve if there is no budget for so many more runs."""
@@ -106,11 +111,10 @@ class Simulation:
 
 
 def separated(given: Functions) -> tuple[Functions, Simulation | None]:
-    """The functions in SciPy's plain forms, and the simulation behind `fun`, if there is one."""
-    constraints = [_with_own_jacobian(c, i) for i, c in enumerate(given.constraints)]
-    places = [i for i, c in enumerate(constraints) if isinstance(c, OutputConstraint)]
+    """The functions with no `OutputConstraint`, and any simulation behind `fun`."""
+    places = [i for i, c in enumerate(given.constraints) if isinstance(c, OutputConstraint)]
     if not places:
-        return given._replace(constraints=tuple(constraints)), None
+        return given, None
     if not callable(given.fun):
         raise TypeError(f"`fun` must be callable, got {given.fun!r}")
     size = 1 + len(places)
@@ -119,39 +123,26 @@ def separated(given: Functions) -> tuple[Functions, Simulation | None]:
     derivatives = values.replace("f", "gradient").replace("c", "jacobian")
     why = f", since `constraints` holds {len(places)} OutputConstraint"
     wanted = f"({values}, {derivatives})" if both else values
-    main = Simulation(given.fun, size, both, f"`fun` must return {wanted}{why}")
-    second = Simulation(given.jac, size, False, f"`jac` must return {derivatives}{why}")
-
-    def derivative(k: int, args: tuple[Any, ...], otherwise: Any) -> Any:
-        if both:
-            return main.output(size + k, args)
-        return second.output(k, args) if callable(given.jac) else otherwise
-
+    simulation = Simulation(given.fun, given.args, f"`fun` must return {wanted}{why}", size, both)
+    outputs = simulation.outputs()  # the values, and then the derivatives
+    if callable(given.jac):
+        complaint = f"`jac` must return {derivatives}{why}"
+        outputs += Simulation(given.jac, given.args, complaint, size).outputs()
+    elif not both:
+        outputs += [given.jac] + [None] * len(places)
+    constraints = list(given.constraints)
     for k, i in enumerate(places, 1):
-        c, jac = constraints[i], derivative(k, given.args, "2-point")
-        constraints[i] = NonlinearConstraint(main.output(k, given.args), c.lb, c.ub, jac)
-    jac = derivative(0, (), given.jac)
-    return given._replace(fun=main.output(0), jac=jac, constraints=tuple(constraints)), main
-
-
-def _pair(function: Any, complaint: str) -> dict[str, Any]:
-    """`fun` and `jac`, from a function that returns both."""
-    both = Simulation(function, 2, False, complaint)
-    return {"fun": both.output(0), "jac": both.output(1)}
+        c = constraints[i]
+        constraints[i] = NonlinearConstraint(outputs[k], c.lb, c.ub, outputs[size + k])
+    plain = given._replace(fun=outputs[0], jac=outputs[size], constraints=tuple(constraints))
+    return plain, simulation
 
 
 def split_pair(given: Functions) -> Functions:
     """`fun` and `jac`, from a `fun` that returns residuals and their Jacobian."""
     complaint = "`fun` must return (residuals, jacobian) if `jac` is True"
-    return given._replace(**_pair(given.fun, complaint))
-
-
-def _with_own_jacobian(constraint: Any, i: int) -> Any:
-    fun = part(constraint, "fun")
-    if part(constraint, "jac") is not True or not callable(fun):
-        return constraint
-    complaint = f"`fun` of `constraints[{i}]` must return (values, jacobian) when its `jac` is True"
-    return with_parts(constraint, **_pair(fun, complaint))
+    fun, jac = Simulation(given.fun, given.args, complaint).outputs()
+    return given._replace(fun=fun, jac=jac)
 
 
 def sharing(simulation: Simulation, workers: Mapper, option: Any) -> Mapper:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,13 @@ import scipy.sparse as sp
 from scipy.optimize import Bounds
 
 from .._checks import limits
-from .._core.model.arrays import Array, as_slice, clip, finite
+from .._core.model.arrays import Array, all_true, as_slice, clip, finite
 from .._core.model.groups import Groups
 from .._core.model.matrix import Matrix
 from .._core.model.polyhedron import Polyhedron
 from .._core.model.problem import Nonsmooth
 from .._core.model.work import Work
-from ..prox import L1, Box, Composed, PSDCone
+from ..prox import L1, Box, Composed, PSDCone, Simplex, Spectraplex
 from ..prox._blocks import as_term
 from ..prox._concave import FoldedConcave
 from ..prox._foreign import Foreign
@@ -25,6 +26,7 @@ from .derivatives import Accuracy
 
 SUM_ROUNDING = 1e-3 * SLACK  # relative error in the sum of the variables of a simplex
 NO_GROUPS = Groups()
+POLYHEDRAL = Box, L1, Simplex
 
 
 def parse_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
@@ -61,6 +63,10 @@ class Terms:
         Pairs (indices, weakly convex term), whose l1 part is in `parts`.
     links
         Triples (indices, D, term): the next variables stand for D times the indexed ones.
+    lifted
+        Whether `lifting.py` must bring the problem into the paper's form.
+    concavity
+        The most negative curvature of the concave parts, as a positive number.
     """
 
     def __init__(self, prox: Any, lower: Array, upper: Array) -> None:
@@ -71,10 +77,12 @@ class Terms:
         self.parts: list[tuple[Array, Term]] = []
         self.concave: list[tuple[Array, FoldedConcave]] = []
         self.links: list[tuple[Array, Matrix, Term]] = []
-        if prox is not None:
+        self.concavity = 0.0
+        if self.given:
             term = as_term(prox, "`prox`")
             term._check_size(self.n)
             self._place(term, 0, np.isfinite(lower) | np.isfinite(upper))
+        self.lifted = bool(self.links or self.concave)
 
     def _place(self, whole: Term, first: int, bounded: Array) -> None:
         """Arrange a term on the variables from `first` on, of which some are `bounded`.
@@ -86,16 +94,18 @@ class Terms:
         taken = np.zeros(len(bounded), bool)
         parts.sort(key=lambda part: [not isinstance(part[1], kind) for kind in (Box, Indicator)])
         for index, term in parts:
+            variables = first + index
             convex = L1(term.weight) if isinstance(term, FoldedConcave) else term
-            hits_bounds = bounded[index].any() and convex._polyhedron(len(index)) is None
+            hits_bounds = bounded[index].any() and not isinstance(convex, POLYHEDRAL)
             if isinstance(term, Composed):
-                self._link(first + index, term._matrix, term._term)
+                self._link(variables, term._matrix, term._term)
             elif taken[index].any() or hits_bounds:
-                self._link(first + index, Matrix(sp.csr_array(sp.identity(len(index)))), term)
+                self._link(variables, Matrix(sp.csr_array(sp.identity(len(index)))), term)
             else:
-                self.parts.append((first + index, convex))
+                self.parts.append((variables, convex))
                 if isinstance(term, FoldedConcave):
-                    self.concave.append((first + index, term))
+                    self.concave.append((variables, term))
+                    self.concavity = max(self.concavity, 1 / term._width)
                 (bounded if isinstance(term, Box) else taken)[index] = True
 
     def _link(self, index: Array, D: Matrix, term: Term) -> None:
@@ -110,16 +120,6 @@ class Terms:
             for index, D, term in self.links
         ]
 
-    @property
-    def lifted(self) -> bool:
-        """Whether `lifting.py` must bring the problem into the paper's form."""
-        return bool(self.links or self.concave)
-
-    @property
-    def concavity(self) -> float:
-        """The most negative curvature of the concave parts, as a positive number."""
-        return max((1 / term._width for _, term in self.concave), default=0.0)
-
     def on_x(self, x0: Array, work: Work) -> Nonsmooth:
         """The bounds and the convex terms that act on x itself: all of h, unless it is `lifted`."""
         h = self.nonsmooth(x0, work)
@@ -128,43 +128,51 @@ class Terms:
     def nonsmooth(self, x0: Array, work: Work) -> Nonsmooth:
         """The sum of the bounds and the convex terms, on as many variables as x0 has."""
         n = len(x0)
-        base = Polyhedron(self.lower, self.upper)
-        others: list[tuple[Array, Term]] = []
-        if self.given:
-            base, others = self._split(n)
-        sliced = [(as_slice(index), term) for index, term in others]
-        # A single term on all the variables, in their order, needs no copies.
-        whole = next((term for at, term in others if np.array_equal(at, np.arange(n))), None)
+        base = self._polyhedron(n) if self.given else Polyhedron(self.lower, self.upper)
+        normals = [group for group, _ in base.sums]
+        others = []  # pairs (indices or a slice, term) for the terms that are not polyhedral
+        blocks = []
+        whole = None  # a term on all the variables, in their order, needs no copies
+        nonnegative, foreign = True, False
+        for index, term in self.parts:
+            foreign |= isinstance(term, Foreign)
+            if index[0] >= n or isinstance(term, POLYHEDRAL):
+                continue
+            others.append((as_slice(index), term))
+            blocks.append((index, term._blocks(len(index))))
+            if np.array_equal(index, np.arange(n)):
+                whole = term
+            if isinstance(term, Spectraplex):  # its trace is fixed
+                normals.append(index[:: term.n + 1])
+            if isinstance(term, Foreign):
+                nonnegative &= term.is_indicator(x0[index])
 
         def value(x: Array) -> float:
             if not finite(x):
                 return np.nan
-            return base.value(x) + sum(term._value(x[index]) for index, term in sliced)
+            return base.value(x) + sum(term._value(x[index]) for index, term in others)
 
         def contains(x: Array) -> bool:
-            in_box = not np.count_nonzero(x != clip(x, base.lower, base.upper))
+            in_box = all_true(x == clip(x, base.lower, base.upper))
             sums = (abs(x[at].sum() - total) <= SUM_ROUNDING * total for at, total in base.sums)
-            return in_box and all(sums) and all(term._contains(x[at]) for at, term in sliced)
+            return in_box and all(sums) and all(term._contains(x[at]) for at, term in others)
 
         def proximal(x: Array, step: Array | float) -> Array:
             work.nprox += 1
             if others and not finite(x):  # a step that overflowed, which the algorithm will reject
                 return np.full(n, np.nan)
-            if whole is not None:
+            if whole:
                 return whole._prox_by_block(x, step)
             y = base.prox(x, step)
-            for index, term in sliced:
+            for index, term in others:
                 own = step[index] if isinstance(step, np.ndarray) else step
                 y[index] = term._prox_by_block(x[index], own)
             return y
 
-        def linearised(x: Array) -> tuple[Array, Callable[[Array], Array]]:
-            assert isinstance(whole, PSDCone)
+        def linearised(cone: PSDCone, x: Array) -> tuple[Array, Callable[[Array], Array]]:
             work.nprox += 1
-            return whole._linearised(x) if finite(x) else (np.full(n, np.nan), np.zeros_like)
+            return cone._linearised(x) if finite(x) else (np.full(n, np.nan), np.zeros_like)
 
-        normals = [group for group, _ in base.sums]
-        normals += [index[group] for index, term in others for group in term._normals(len(index))]
         return Nonsmooth(
             value if others else base.value,
             contains,
@@ -173,32 +181,33 @@ class Terms:
             base.upper,
             base,
             not others,
-            Groups((at, term._blocks(len(at))) for at, term in others) if others else NO_GROUPS,
+            Groups(blocks) if others else NO_GROUPS,
             tuple(normals),
-            all(term._nonnegative(x0[index]) for index, term in others),
-            any(isinstance(term, Foreign) for _, term in self.parts),
+            nonnegative,
+            foreign,
             self.given,
-            linearised if isinstance(whole, PSDCone) else None,
+            partial(linearised, whole) if isinstance(whole, PSDCone) else None,
         )
 
-    def _split(self, n: int) -> tuple[Polyhedron, list[tuple[Array, Term]]]:
-        """The bounds merged with the polyhedral parts on the first n variables, and the others."""
+    def _polyhedron(self, n: int) -> Polyhedron:
+        """The bounds merged with the polyhedral terms on the first n variables."""
         lower, upper = parse_bounds(None, n)
-        lower[: self.n], upper[: self.n] = self.lower, self.upper
+        lower[: self.n] = self.lower
+        upper[: self.n] = self.upper
         weights, center = np.zeros((2, n))
-        sums, others = [], []
+        sums = []
         for index, term in self.parts:
             if index[0] >= n:
                 continue
-            part = term._polyhedron(len(index))
-            if part is None:
-                others.append((index, term))
-                continue
-            lower[index] = np.maximum(lower[index], part.lower)
-            upper[index] = np.minimum(upper[index], part.upper)
-            if part.weights is not None:
-                weights[index], center[index] = part.weights, part.center
-            sums += [(index[group], total) for group, total in part.sums]
+            if isinstance(term, Box | L1):
+                lower[index] = np.maximum(lower[index], term.lower)
+                upper[index] = np.minimum(upper[index], term.upper)
+            if isinstance(term, L1):
+                weights[index] = term.weight
+                center[index] = term.center
+            if isinstance(term, Simplex):
+                lower[index] = np.maximum(lower[index], 0.0)
+                sums.append((index, term.total))
         rounding = 1 + SUM_ROUNDING
         reachable = (
             lower[group].sum() / rounding <= total <= upper[group].sum() * rounding
@@ -206,21 +215,20 @@ class Terms:
         )
         if (lower > upper).any() or not all(reachable):
             raise ValueError("`bounds` and the domain of `prox` have no point in common")
-        base = Polyhedron(lower, upper, weights if weights.any() else None, tuple(sums), center)
-        return base, others
+        return Polyhedron(lower, upper, weights if weights.any() else None, tuple(sums), center)
 
 
-def bound_multipliers(
-    h: Nonsmooth, lower: Array, upper: Array, x: Array, subgradient: Array
-) -> Array:
-    """The part of a subgradient of h that is due to the user's bounds."""
-    rest = subgradient.copy()
-    base = h.base
+def bound_multipliers(base: Polyhedron, lower: Array, upper: Array, x: Array, rest: Array) -> Array:
+    """The part that is due to the user's bounds of `rest`, a subgradient of h.
+
+    `base` is the polyhedral part of h, whose l1 term and sums take their shares first.
+    """
+    rest = rest.copy()
     if base.weights is not None:
         side = np.sign(x - base.center)
-        rest -= np.where(side == 0, clip(rest, -base.weights, base.weights), side * base.weights)
+        rest -= np.where(side, side * base.weights, clip(rest, -base.weights, base.weights))
     for group, _ in base.sums:
         # The sum's multiplier is the least entry above the lower bounds.
         raised = group[x[group] > base.lower[group]]
         rest[group] -= rest[raised].min() if len(raised) else rest[group].max()
-    return np.where(((x >= upper) & (rest > 0)) | ((x <= lower) & (rest < 0)), rest, 0.0)
+    return np.where(np.where(rest < 0, x <= lower, x >= upper), rest, 0.0)

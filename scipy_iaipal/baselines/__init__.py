@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 from .._adapter.options import COMMON, Options
-from .._adapter.solver import Solver, required_curvature
+from .._adapter.solver import Solver
 from .._core.algorithms.iaipal.equality_form import EqualityForm
 from .._core.model.certificate import Certificate
 from .._core.model.iterate import Iterate, Iterates
@@ -45,10 +45,11 @@ OptimizeResult
 
 def _solver(name: str, doc: str, baseline: _Baseline, penalty: float | None = None) -> Solver:
     def choose(options: Options) -> Method:
-        curvature = required_curvature(options, f"`{name}`")
+        if options.curvature is None:
+            raise ValueError(f"`{name}` needs the option `curvature`, the pair (m_f, L_f)")
 
         def algorithm(problem: Problem, start: Certificate) -> Iterates:
-            form = EqualityForm(problem, start, curvature)
+            form = EqualityForm(problem, start, options.curvature)
             first = options.penalty or penalty or form.first_penalty()
             return form.until_exhausted(baseline(form, first))
 

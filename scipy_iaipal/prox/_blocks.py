@@ -59,7 +59,7 @@ class Blocks(Term):
         return all(term._contains(x[index]) for index, term in self._indexed(len(x)))
 
     def _value(self, x: Array) -> float:
-        return float(sum(term._value(x[index]) for index, term in self._indexed(len(x))))
+        return sum((term._value(x[index]) for index, term in self._indexed(len(x))), 0.0)
 
     def _prox(self, x: Array, step: float) -> Array:
         y = x.copy()

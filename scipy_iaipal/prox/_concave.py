@@ -40,7 +40,8 @@ class FoldedConcave(Term):
 
     def _prox(self, x: Array, step: float) -> Array:
         """The best of the minimisers over the linear, the curved and the constant piece."""
-        size, end = abs(x), self.gamma * self.weight
+        size = abs(x)
+        end = self.gamma * self.weight
         shrunk = size - step * self.weight
         pieces = [clip(shrunk, 0.0, self._start), np.maximum(size, end)]
         if step < self._width:  # else the curved piece is least at one of its ends

@@ -16,7 +16,8 @@ class Foreign(Term):
     def __init__(self, term: Any) -> None:
         self.term = term
 
-    def _nonnegative(self, x: Array) -> bool:
+    def is_indicator(self, x: Array) -> bool:
+        """Whether the term is an indicator alone; x is any point to try it on."""
         return _is_bool(self.term(x.copy())) and not _parts(self.term, x)
 
     def _prox(self, x: Array, step: float) -> Array:
@@ -35,14 +36,18 @@ def _is_bool(value: Any) -> bool:
 
 def _evaluate(term: Any, x: Array) -> tuple[float, bool]:
     """The value without any indicators, which a projection can miss, and whether they hold."""
-    if parts := _parts(term, x):
-        found = [(weight, *_evaluate(part, y)) for weight, part, y in parts]
-        return sum(weight * value for weight, value, _ in found), all(
-            inside for *_, inside in found
-        )
-    if _is_bool(raw := term(x.copy())):
+    parts = _parts(term, x)
+    if parts:
+        total, inside = 0.0, True
+        for weight, part, y in parts:
+            value, holds = _evaluate(part, y)
+            total += weight * value
+            inside &= holds
+        return total, inside
+    raw = term(x.copy())
+    if _is_bool(raw):
         return 0.0, bool(np.all(raw))
-    value = float(vector(raw, "the value of `prox`", 1)[0])
+    value = vector(raw, "the value of `prox`", 1).item()
     return 0.0 if value == math.inf else value, math.isfinite(value)
 
 

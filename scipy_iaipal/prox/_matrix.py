@@ -92,9 +92,6 @@ class Spectraplex(_Square):
     def _spectrum(self, values: Array) -> Array:
         return project_on_simplex(values, 1.0)
 
-    def _normals(self, n: int) -> tuple[Array, ...]:
-        return (np.arange(0, n, self.n + 1),)
-
 
 class Fantope(Spectraplex):
     """The indicator of the symmetric n x n matrices with eigenvalues in [0, 1] and trace `rank`.

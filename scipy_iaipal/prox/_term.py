@@ -7,7 +7,6 @@ from numpy.typing import ArrayLike
 
 from .._checks import number, real_array
 from .._core.model.arrays import Array, finite, norm
-from .._core.model.polyhedron import Polyhedron
 
 SLACK = 1e-9  # relative distance from a set that its indicator puts down to rounding
 
@@ -76,18 +75,6 @@ class Term:
     def _value(self, x: Array) -> float:
         """The value at a point of the domain."""
         return 0.0
-
-    def _nonnegative(self, x: Array) -> bool:
-        """Whether the term is known never to be negative; x is any point to try it on."""
-        return True
-
-    def _polyhedron(self, n: int) -> Polyhedron | None:
-        """The term as a box, an l1 norm and fixed sums, if it is that. Its arrays broadcast."""
-        return None
-
-    def _normals(self, n: int) -> tuple[Array, ...]:
-        """Index groups whose sum is the same all over the domain, if that is no polyhedron."""
-        return ()
 
     def _parts(self, n: int) -> list[tuple[Array, "Term"]]:
         """The term as a sum of simpler ones, each with the indices of its variables."""

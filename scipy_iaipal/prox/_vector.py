@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import finite_array, index_array, limits, number
-from .._core.model.arrays import TINY, Array, as_slice, clip, norm
-from .._core.model.polyhedron import Polyhedron, project_on_simplex, shrink
+from .._core.model.arrays import TINY, Array, all_true, as_slice, clip, norm
+from .._core.model.polyhedron import project_on_simplex, shrink
 from ._term import Indicator, Term
 
 
@@ -33,13 +33,10 @@ class _Boxed(Term):
         )
 
     def _contains(self, x: Array) -> bool:
-        return bool(((x >= self.lower) & (x <= self.upper)).all())
+        return all_true(x == clip(x, self.lower, self.upper))
 
     def _prox(self, x: Array, step: float) -> Array:
         return clip(x, self.lower, self.upper)
-
-    def _polyhedron(self, n: int) -> Polyhedron:
-        return Polyhedron(self.lower, self.upper)
 
 
 class Box(_Boxed):
@@ -86,9 +83,6 @@ class L1(_Boxed):
     def _prox(self, x: Array, step: float) -> Array:
         return super()._prox(shrink(x, step * self.weight, self.center), step)
 
-    def _polyhedron(self, n: int) -> Polyhedron:
-        return Polyhedron(self.lower, self.upper, self.weight, center=self.center)
-
 
 class Simplex(Indicator):
     """The indicator of ``x >= 0, sum(x) = total``.
@@ -104,9 +98,6 @@ class Simplex(Indicator):
 
     def _prox(self, x: Array, step: float) -> Array:
         return project_on_simplex(x, self.total)
-
-    def _polyhedron(self, n: int) -> Polyhedron:
-        return Polyhedron(np.zeros(n), np.full(n, np.inf), None, ((np.arange(n), self.total),))
 
 
 class Ball(Indicator):

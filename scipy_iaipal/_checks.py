@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ._core.model.arrays import Array, finite
+from ._core.model.arrays import Array, all_true, finite
 from ._core.model.matrix import Matrix
 
 LARGEST = sys.float_info.max
@@ -94,25 +94,28 @@ def limits(
     """Lower and upper limits broadcast to `size`. None means no limit."""
     low = _limit(lower, -math.inf, name, size)
     high = _limit(upper, math.inf, name, size)
+    if all_true(low < high):
+        return low, high
     if nan_is_none:
-        low, high = np.fmax(low, -math.inf), np.fmin(high, math.inf)
+        low = np.fmax(low, -math.inf)
+        high = np.fmin(high, math.inf)
     proper = np.maximum(low, -LARGEST) <= np.minimum(high, LARGEST)  # some finite value fits
-    if np.count_nonzero(proper) < size:
-        i = proper.argmin()
-        if math.isnan(low[i]) or math.isnan(high[i]):
-            raise ValueError(f"{name}: a limit at index {i} is NaN; use np.inf for no limit")
-        raise ValueError(
-            f"{name}: no value lies between the lower limit lb = {low[i]:g} and the upper limit "
-            f"ub = {high[i]:g} at index {i}"
-        )
-    return low, high
+    if all_true(proper):
+        return low, high
+    i = proper.argmin()
+    if math.isnan(low[i]) or math.isnan(high[i]):
+        raise ValueError(f"{name}: a limit at index {i} is NaN; use np.inf for no limit")
+    raise ValueError(
+        f"{name}: no value lies between the lower limit lb = {low[i]:g} and the upper limit "
+        f"ub = {high[i]:g} at index {i}"
+    )
 
 
 def _limit(value: Any, absent: float, name: str, size: int) -> Array:
     """One side of `limits`, with `absent` for None."""
     if isinstance(value, float | int):
         return np.full(size, float(value))
-    if not (isinstance(value, np.ndarray) and value.dtype != object):
+    if not isinstance(value, np.ndarray) or value.dtype == object:
         entries = value if isinstance(value, list | tuple) else np.ravel(np.asarray(value, object))
         value = [absent if e is None else e if np.isscalar(e) else np.squeeze(e) for e in entries]
     array = real_array(value, f"the limits of {name}").ravel()

@@ -160,7 +160,11 @@ def _shaped(flat: Array, items: list[Any]) -> dict[int, Array]:
 
 
 class _Model:
-    """A smooth problem as arrays. Its affine constraints come first, and are passed as a matrix."""
+    """A smooth problem as arrays. Its affine constraints come first, and are passed as a matrix.
+
+    CVXPY's oracles take a derivative where they last took the values, and a Hessian where they last
+    took the derivatives. So each method calls those that come before it.
+    """
 
     def __init__(self, smooth: Any) -> None:
         distinct = {c.id: c for c in smooth.constraints}.values()
@@ -171,59 +175,53 @@ class _Model:
             self.oracles = Oracles(problem, verbose=False)
         except NotImplementedError as error:
             raise cp.SolverError(f"CVXPY cannot differentiate this problem: {error}") from error
-        self.n = sum(variable.size for variable in self.variables)
+        self.x0 = _values(self.variables)
         self.m = sum(c.size for c in self.constraints)
         self.affine = sum(c.size for c in self.constraints if c.expr.is_affine())
-        self.layout = self.n, self.m, self.affine
-        self.x = np.zeros(0)
-        self._derivatives: tuple[Array, Any] | None = None
+        self.layout = len(self.x0), self.m, self.affine
 
-    def values(self, x: Array) -> tuple[float, Array]:
-        """f and the constraints. CVXPY's derivatives are at the last point that came here."""
-        if not np.array_equal(x, self.x):
-            self.x, self._derivatives = np.array(x), None
-            self._values = (
-                self.oracles.objective(self.x),
-                np.array(self.oracles.constraints(self.x)),
-            )
-        return self._values
+    def gradient(self, x: Array) -> Any:
+        self.oracles.objective(x)
+        return self.oracles.gradient(x)
 
-    def derivatives(self, x: Array) -> tuple[Array, Any]:
-        self.values(x)
-        if self._derivatives is None:
-            gradient = np.array(self.oracles.gradient(x))
-            entries = np.array(self.oracles.jacobian(x)), self.oracles.jacobianstructure()
-            self._derivatives = gradient, sp.csr_array(entries, (self.m, self.n))
-        return self._derivatives
+    def jacobian_entries(self, x: Array) -> Any:
+        self.oracles.constraints(x)
+        return self.oracles.jacobian(x)
+
+    def jacobian(self, x: Array) -> Any:
+        """That of all the constraints."""
+        entries = self.jacobian_entries(x), self.oracles.jacobianstructure()
+        return sp.csr_array(entries, (self.m, len(x)))
 
     def hessian(self, x: Array, v: Any, weight: float = 0.0) -> Any:
         """That of weight * f + v . (the nonlinear constraints)."""
-        self.derivatives(x)
+        self.gradient(x)
+        self.jacobian_entries(x)
         duals = np.zeros(self.m)
         duals[self.affine :] = v
         entries = self.oracles.hessian(x, duals, weight)
         i, j = self.oracles.hessianstructure()  # of one triangle
         off = i != j
         where = np.r_[i, j[off]], np.r_[j, i[off]]
-        return sp.csr_array((np.r_[entries, entries[off]], where), (self.n, self.n))
+        return sp.csr_array((np.r_[entries, entries[off]], where), (len(x), len(x)))
 
     def arguments(self) -> dict[str, Any]:
         """Those of `iaipal`."""
-        k, origin, constraints = self.affine, np.zeros(self.n), []
+        k, values, constraints = self.affine, self.oracles.constraints, []
         limits = np.reshape([_LIMITS[type(c)] for c in self.constraints], (-1, 2))
-        lower, upper = np.repeat(limits, [c.size for c in self.constraints], axis=0).T
+        limits = np.repeat(limits, [c.size for c in self.constraints], axis=0)
+        linear, nonlinear = np.hsplit(limits.T, [k])
         if k:
-            offset = self.values(origin)[1][:k]
-            A = self.derivatives(origin)[1][:k]
-            ends = (end[:k] - np.where(np.isinf(end[:k]), 0, offset) for end in (lower, upper))
-            constraints.append(LinearConstraint(A, *ends))
+            origin = np.zeros_like(self.x0)
+            linear -= np.where(np.isinf(linear), 0, values(origin)[:k])
+            constraints.append(LinearConstraint(self.jacobian(origin)[:k], *linear))
         if k < self.m:
-            fun, jac = lambda x: self.values(x)[1][k:], lambda x: self.derivatives(x)[1][k:]
-            constraints.append(NonlinearConstraint(fun, lower[k:], upper[k:], jac, self.hessian))
+            fun, jac = lambda x: values(x)[k:], lambda x: self.jacobian(x)[k:]
+            constraints.append(NonlinearConstraint(fun, *nonlinear, jac, self.hessian))
         return {
-            "fun": lambda x: self.values(x)[0],
-            "x0": _values(self.variables),
-            "jac": lambda x: self.derivatives(x)[0],
+            "fun": self.oracles.objective,
+            "x0": self.x0,
+            "jac": self.gradient,
             "hess": lambda x: self.hessian(x, 0.0, weight=1.0),
             "bounds": Bounds(*np.hstack([_bounds(v) for v in self.variables])),
             "constraints": constraints,

@@ -59,6 +59,13 @@ class Block:
     nonlinear: bool = False  # whether a function that looked affine has proved not to be
     place: slice = field(init=False)  # of its entries among the core's; `Constraints` sets it
 
+    def shifted(self, limits: Array) -> Array:
+        """Limits less any offset. One becomes zero where only rounding is left of it."""
+        if self.offset is None:
+            return limits
+        rest = limits - self.offset
+        return np.where(abs(rest) <= ROUNDING * abs(self.offset), 0.0, rest)
+
 
 def parse_constraint(given: Any, name: str, x0: Array, f: Objective, autodiff: str | None) -> Block:
     """The checked block for one constraint object."""
@@ -180,7 +187,8 @@ class Constraints:
     """All the blocks as lower <= (A x, c(x)) <= upper, and the map back to the user's order."""
 
     def __init__(self, blocks: list[Block], x0: Array, f: Objective) -> None:
-        self.blocks, self.n = blocks, len(x0)
+        self.blocks = blocks
+        self.n = len(x0)
         self.A = stack([block.A for block in blocks if block.A], self.n)
         ordered = [block for block in blocks if block.A]
         others = {block.function: block for block in blocks if block.function and not block.A}
@@ -188,16 +196,15 @@ class Constraints:
         if others:
             self.functions = ConstraintFunctions(list(others), x0, f)
             ordered += [others[function] for function in self.functions.functions]
-        ends, m = [np.zeros((2, 0))], 0
+        m = sum(len(block.lower) for block in blocks)
+        self.lower = np.empty(m)
+        self.upper = np.empty(m)
+        end = 0
         for block in ordered:
-            block.place = slice(m, m + len(block.lower))
-            m = block.place.stop
-            pair = np.array((block.lower, block.upper))
-            if block.offset is not None:  # a limit becomes zero where only rounding is left of it
-                pair -= block.offset
-                pair[abs(pair) <= ROUNDING * abs(block.offset)] = 0.0
-            ends.append(pair)
-        self.lower, self.upper = np.concatenate(ends, axis=1)
+            block.place = slice(end, end + len(block.lower))
+            end = block.place.stop
+            self.lower[block.place] = block.shifted(block.lower)
+            self.upper[block.place] = block.shifted(block.upper)
 
     def split(self, values: Array) -> list[Array]:
         """One array for each constraint object, in the user's order."""

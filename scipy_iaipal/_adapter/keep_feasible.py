@@ -23,7 +23,7 @@ def keep_feasible(constraints: tuple[Any, ...], blocks: list[Block], domain: Dom
     """
     requests, parts = [], []
     for given, block in zip(constraints, blocks, strict=True):
-        if not np.count_nonzero(getattr(given, "keep_feasible", False)):
+        if not hasattr(given, "keep_feasible") or not np.count_nonzero(given.keep_feasible):
             continue
         A, lower, upper = block.A, block.lower, block.upper
         asked = np.broadcast_to(given.keep_feasible, len(lower))

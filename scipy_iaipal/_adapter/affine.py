@@ -1,6 +1,7 @@
 """Sorts the functions for the paper's methods: an affine one becomes its matrix.
 
-The variants take the others as convex inequalities, and the baselines refuse them.
+The variants take the others as convex inequalities, and the baselines refuse them. A function is
+tested near x0 and at the answer, and an inequality also at iterates 1, 2, 4, ... of the run.
 """
 
 from collections.abc import Callable
@@ -73,7 +74,7 @@ class AffineModel:
     def nonlinear_afar(self) -> Array:
         """Which inequalities are nonlinear at the projection of x0 on the most distant one.
 
-        A distant inequality hides its curvature at x0.
+        Its curvature may be lost in rounding at x0, and the first subproblem then may never end.
         """
         values, domain = self.function.at_x0, self.domain
         lengths = self.A.row_norms() + TINY

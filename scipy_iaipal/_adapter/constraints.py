@@ -21,7 +21,7 @@ from .objective import Objective
 from .options import SCHEMES, steps
 from .simulation import Simulation
 
-ROUNDING = 50 * EPS  # departure from a line, relative to the terms, that is put down to rounding
+ROUNDING = 50 * EPS  # error in a linear function's value, relative to its terms
 ADJOINT_ERROR = 1e-5  # by which y . A x and x . A'y may differ, relative to their terms
 
 
@@ -110,6 +110,7 @@ def _completed(
 
 
 def _linear(given: Any, name: str, n: int, accuracy: Accuracy) -> Block:
+    """The block for a constraint object that holds a matrix or an operator."""
     if isinstance(given, Bounds):
         A = Matrix(sp.csr_array(sp.identity(n)))
     elif isinstance(given, OperatorConstraint):

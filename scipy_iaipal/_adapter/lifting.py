@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from .._checks import finite_array
 from .._core.driver import History, drive
 from .._core.model.arrays import Array, as_slice, clip, largest, norm
 from .._core.model.extension import (
@@ -28,7 +29,6 @@ from .._core.model.problem import Errors, Link, Objective, Point, Problem
 from .._core.phase import Method, Outcome
 from .._core.termination.candidate import Candidate
 from .terms import Terms
-from .warm_start import composed_multipliers
 
 
 class Lifting:
@@ -47,9 +47,12 @@ class Lifting:
             x0 = np.concatenate((x0, D.dot(x0[index])))
         h = terms.nonsmooth(x0, user.work)
         warm = user.warm
-        if warm is not None and k:
-            y = composed_multipliers(warm_start, [block.m for block in blocks])
-            warm = replace(warm, v=np.concatenate((y, warm.v)), curvature=None)
+        if warm and k:
+            pairs = warm_start.get("composed", ())
+            y = [finite_array(y, "`warm_start.composed`") for _, y in pairs]
+            if list(map(len, y)) != [block.m for block in blocks]:  # it is from other terms
+                y = [np.zeros(k)]
+            warm = replace(warm, v=np.concatenate((*y, warm.v)), curvature=None)
         unused = sp.csr_array((len(user.lower) - user.A.m, k))
         self.problem = replace(
             user,
@@ -70,13 +73,17 @@ class Lifting:
 
         A linking constraint counts as violated only where D x is outside the domain of its term.
         """
-        iterate, c, n, k = candidate.iterate, candidate.certificate, self.n, self.k
-        point, fun, links = c.point, c.fun, self.problem.links
+        n, k = self.n, self.k
+        iterate = candidate.iterate
+        c = candidate.certificate
+        point = c.point
+        fun = c.fun
+        links = self.problem.links
         violations = c.violations.copy()
         for link in links:
             rise = link.rise(point)
             if math.isfinite(rise):
-                fun = fun + rise
+                fun += rise
                 violations[link.rows] = 0.0
         concave, gradient = self.objective.concave(point.x)
         J = self.user.A
@@ -136,9 +143,13 @@ def _linking_matrix(index: Array | slice, D: Matrix, z: slice, size: int) -> Mat
 class _Objective:
     """f(x) plus the concave parts of the terms, as a function of the lifted variables."""
 
+    has_hessian = False
+
     def __init__(self, f: Objective, terms: Terms) -> None:
-        self.f, self.n, self.parts = f, terms.n, terms.concave
-        self.exact, self.has_hessian = f.exact, False
+        self.f = f
+        self.n = terms.n
+        self.parts = terms.concave
+        self.exact = f.exact
 
     def concave(self, x: Array) -> tuple[float, Array]:
         """The value and the gradient of the concave parts."""

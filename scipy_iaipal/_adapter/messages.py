@@ -89,15 +89,16 @@ def _reservations(
     """What limits a success. `accuracy` is its relative accuracy, or 0 if it meets `tol`."""
     c = iterate.certificate
     kinks = [i for i in iterate.kinks if i == len(c.v) or c.v[i]]
-    if c.prox_error and not problem.h.foreign:
+    opening = "Its relative accuracy is"
+    if c.prox_error and problem.h.foreign:
+        opening = "Errors in `prox` limit its relative accuracy to"
+    elif c.prox_error:
+        opening = "Rounding limits its relative accuracy to"
         accuracy = max(accuracy, c.prox_error / abs(c.point.x).max())
-        yield f"Rounding limits its relative accuracy to about {accuracy:.0e}."
-    elif accuracy and c.prox_error:
-        yield f"Errors in `prox` limit its relative accuracy to about {accuracy:.0e}."
     elif accuracy and problem.accuracy.noisy and not kinks:
-        yield f"Noise in the functions limits its relative accuracy to about {accuracy:.0e}."
-    elif accuracy:
-        yield f"Its relative accuracy is about {accuracy:.0e}."
+        opening = "Noise in the functions limits its relative accuracy to"
+    if accuracy:
+        yield f"{opening} about {accuracy:.0e}."
     if kinks:
         places = " and ".join(sorted({"`jac`" if i == len(c.v) else "`kinks`" for i in kinks}))
         yield (
@@ -107,6 +108,7 @@ def _reservations(
 
 
 def _stall_advice(end: Outcome, constraints: Constraints, problem: Problem) -> str:
+    """The likely cause of a stall, with its remedy."""
     if end.kinked:
         return (
             f"There is a kink or a jump in {_name_functions(constraints, end.kinked)}. Write it "

@@ -35,7 +35,7 @@ from .simulation import Simulation, separated, sharing
 from .terms import Terms, parse_bounds
 from .warm_start import warm_start
 
-OPERATOR_MARGIN = 1e3  # the least `tol` over an operator's error, which a small entry feels in full
+OPERATOR_MARGIN = 1e3  # `tol` is at least this multiple of the rounding in an operator's products
 
 
 class Solver:
@@ -94,7 +94,7 @@ class Form:
     residuals = False  # whether it returns a vector
 
     def objective(self, given: Functions, accuracy: Accuracy) -> Objective:
-        """f."""
+        """The counted, checked objective for the user's functions."""
         return Objective(given.fun, given.jac, given.hess, given.hessp, given.args, accuracy)
 
     def default(self, problem: Problem) -> Method:
@@ -194,7 +194,7 @@ def solve(
                 chosen = form.default(problem) if method is default else method
                 observe = watching(partial(progress.observe, report), models)
                 outcome, history = run(chosen, observe, check)
-            work.maxtime = math.inf  # what is left are a few calls at x
+            work.maxtime = math.inf  # only a few calls at x are left
             outcome = confirmed(outcome, models, constraints)
 
         # 4. The result.
@@ -209,7 +209,7 @@ def solve(
 
 
 def start_vector(x0: Any, name: str = "`x0`") -> Array:
-    """A checked copy."""
+    """The starting point as a checked float64 vector, which is a copy."""
     x = np.atleast_1d(finite_array(x0, name))
     if x.ndim != 1 or not x.size:
         raise ValueError(f"{name} must be a non-empty vector, but has shape {x.shape}")

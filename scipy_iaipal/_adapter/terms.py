@@ -218,12 +218,14 @@ class Terms:
         return Polyhedron(lower, upper, weights if weights.any() else None, tuple(sums), center)
 
 
-def bound_multipliers(base: Polyhedron, lower: Array, upper: Array, x: Array, rest: Array) -> Array:
-    """The part that is due to the user's bounds of `rest`, a subgradient of h.
+def bound_multipliers(
+    base: Polyhedron, lower: Array, upper: Array, x: Array, subgradient: Array
+) -> Array:
+    """The part of a subgradient of h that is due to the user's bounds.
 
     `base` is the polyhedral part of h, whose l1 term and sums take their shares first.
     """
-    rest = rest.copy()
+    rest = subgradient.copy()
     if base.weights is not None:
         side = np.sign(x - base.center)
         rest -= np.where(side, side * base.weights, clip(rest, -base.weights, base.weights))

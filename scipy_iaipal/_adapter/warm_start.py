@@ -46,9 +46,3 @@ def multipliers(result: Mapping[str, Any], constraints: Constraints, name: str) 
     for block, part in zip(constraints.blocks, v, strict=False):
         joined[block.place] = part
     return joined
-
-
-def composed_multipliers(result: Mapping[str, Any], sizes: list[int]) -> Array:
-    """The subgradients in `result.composed`, joined; zeros unless they have these sizes."""
-    y = [finite_array(y, "`warm_start.composed`") for _, y in result.get("composed", ())]
-    return np.concatenate(y) if [len(part) for part in y] == sizes else np.zeros(sum(sizes))

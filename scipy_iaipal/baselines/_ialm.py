@@ -38,7 +38,7 @@ def ialm_iterates(form: EqualityForm, beta: float) -> Iterator[Iterate]:
 
 
 def _accelerated_gradient(psi: ProxSubproblem, tolerance: float) -> tuple[Array, Array]:
-    """Constant momentum. Returns a point, and a subgradient of psi / lam there that is small."""
+    """Nesterov's method with constant momentum: a point, and a small subgradient of psi / lam."""
     root = math.sqrt(psi.mu / psi.M)
     x = ahead = psi.centre
     while True:

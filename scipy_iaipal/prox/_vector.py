@@ -14,7 +14,7 @@ from ._term import Indicator, Term
 
 
 def weights(weight: ArrayLike) -> Array:
-    """The checked vector."""
+    """`weight` as a vector, checked to be finite and nonnegative."""
     values = finite_array(weight, "`weight`").ravel()
     if (values < 0).any():
         raise ValueError("`weight` must not be negative")

@@ -84,7 +84,7 @@ def test_large_residuals_and_curved_constraints_converge_fast(copies):
 
 
 def test_steps_that_meet_no_limit_need_no_qp(monkeypatch):
-    monkeypatch.delattr(subproblem, "active_set")
+    monkeypatch.delattr(subproblem, "QpSolver")
     loose = LinearConstraint([1, 1, 1], ub=100)
     result = least_squares(decay(0), np.ones(3), bounds=(-50, 50), constraints=loose)
     assert result.success and result.route == "fit"
@@ -129,6 +129,15 @@ def test_equal_starts_do_not_end_on_the_saddle():
     y = np.exp(-T) + np.exp(-4 * T)
     result = least_squares(lambda p: np.exp(-p[0] * T) + np.exp(-p[1] * T) - y, [2, 2])
     assert sorted(result.x) == pytest.approx([1, 4])
+
+
+@pytest.mark.parametrize("loss", ["linear", "soft_l1"])
+def test_a_lower_sample_of_the_differences_refutes_a_stationary_point(loss):
+    def residuals(x):  # the cost drops just beyond x = 1, where a central difference samples it
+        return np.array([x[0] - 1, 0.1 if 1 + 2e-6 < x[0] < 1 + 2e-5 else 1.0])
+
+    result = least_squares(residuals, [0.0], loss=loss)
+    assert result.cost < 0.01
 
 
 def test_a_peak_whose_tails_are_flat_is_cheap():

@@ -4,59 +4,63 @@ With Z a basis of the directions that keep to those, it is Z (Z'J'JZ)^-1 Z'. It 
 singular values of JZ, with the columns of J at unit length so that no parameter's unit matters.
 """
 
-from typing import NamedTuple
-
 import numpy as np
+from scipy.linalg import null_space
 
 from ..._core.algorithms.levenberg_marquardt.hessian import singular_values
-from ..._core.algorithms.levenberg_marquardt.squares import Linearisation
 from ..._core.model.arrays import EPS, TINY, Array
-from ..._core.model.certificate import Certificate
 from ..._core.model.matrix import Matrix
-from ..._core.model.problem import Problem
 from ..active import active_set
-from .form import row_factors
+from ..messages import NAMED
+from ..options import warn
+from .form import Fit, weighted_jacobian
 from .residuals import as_array
 
-DEPENDENT = 1e-8  # singular value of unit normals below which a constraint repeats the others
+DEPENDENT = 1e-8  # relative singular value of unit normals, below which they are dependent
 INVOLVED = 1e-3  # share of a direction that the data miss, at which a parameter is named
 
 
-class Covariance(NamedTuple):
-    """That for residuals of unit variance."""
+def covariance(form: Fit, absolute: bool, names: list[str]) -> Array:
+    """The n x n matrix for a fit that has succeeded; infinite, with a warning, if there is none.
 
-    matrix: Array
-    freedom: int  # the residuals, less the directions in which the parameters can move
-    undetermined: Array  # the parameters that can move at no cost
-
-
-def covariance(problem: Problem, c: Certificate, lin: Linearisation) -> Covariance:
-    """That at a solution."""
+    The residuals have unit variance if `absolute`, and else the one that the misfit shows.
+    """
+    problem, c = form.problem, form.end.at.certificate
+    x = c.point.x
+    lin = form.f.linearisation(x)
     free, active, normals = active_set(problem, c.point, c.v)
-    factors, n = row_factors(lin)[:, None], len(free)
-    J = (factors * as_array(lin.J))[:, free]
-    lengths = np.linalg.norm(J, axis=0)
-    lengths = np.where(lengths, lengths, 1 / (problem.h.typical_x(c.point.x)[free] + TINY))
-    Z = _null_space(Matrix(as_array(normals)[active][:, free] / lengths))
-    matrix, undetermined = np.zeros((n, n)), np.zeros(n, bool)
-    if Z.size:
-        sigma, Vt = singular_values(J / lengths @ Z)
-        Vt = Vt @ Z.T
-        errors = np.full(len(lengths), max(J.shape) * EPS)
-        if lin.errors is not None:
-            errors += (
-                np.linalg.norm(factors * as_array(lin.errors.jacobian), axis=0)[free] / lengths
-            )
-        lost = sigma <= abs(Vt) @ errors
-        undetermined[free] = np.linalg.norm(Vt[lost], axis=0) > INVOLVED
-        root = Vt[~lost] / sigma[~lost, None] / lengths
-        matrix[np.ix_(free, free)] = root.T @ root
-    return Covariance(matrix, len(lin.r) - Z.shape[1], np.flatnonzero(undetermined))
+    J = as_array(weighted_jacobian(lin))[:, free]
+    matrix, undetermined = np.zeros((len(x), len(x))), []
+    with np.errstate(all="ignore"):
+        lengths = np.linalg.norm(J, axis=0)
+        lengths = np.where(lengths, lengths, 1 / (problem.h.typical_x(x)[free] + TINY))
+        N = Matrix(as_array(normals)[active][:, free] / lengths)
+        Z = null_space(N.scaled(N.unit_factors()).data, DEPENDENT) if N.data.size else np.eye(N.n)
+        if Z.size:
+            sigma, Vt = singular_values(J / lengths @ Z)
+            Vt = Vt @ Z.T
+            errors = max(J.shape) * EPS * lengths
+            if lin.errors:
+                of_J = as_array(weighted_jacobian(lin, lin.errors.jacobian))
+                errors += np.linalg.norm(of_J, axis=0)[free]
+            lost = sigma <= abs(Vt) @ (errors / lengths)
+            undetermined = np.flatnonzero(free)[
+                np.linalg.norm(Vt[lost], axis=0) > INVOLVED
+            ].tolist()
+            root = Vt[~lost] / sigma[~lost, None] / lengths
+            matrix[np.ix_(free, free)] = root.T @ root
 
-
-def _null_space(normals: Matrix) -> Array:
-    """An orthonormal basis, in columns."""
-    if not normals.data.size:
-        return np.eye(normals.n)
-    sigma, Vt = singular_values(normals.scaled(normals.unit_factors()).data)
-    return Vt[sigma <= DEPENDENT].T
+    freedom = len(J) - Z.shape[1]
+    if undetermined:
+        shown = [f"`{names[j]}`" if j < len(names) else f"p[{j}]" for j in undetermined]
+        why = f"the data do not determine {', '.join(shown[:NAMED])}"
+        if len(shown) > NAMED:
+            why += f" and {len(shown) - NAMED} more"
+    elif not absolute and freedom <= 0:
+        why = "no data are left over to show the noise. Give `sigma`, with `absolute_sigma=True`"
+    else:
+        if not problem.h.polyhedral:
+            warn("The covariance leaves out `prox`. Write it as `constraints`, if it is active.")
+        return matrix if absolute else 2 * c.point.f / freedom * matrix
+    warn(f"Covariance of the parameters could not be estimated: {why}.")
+    return np.full_like(matrix, np.inf)

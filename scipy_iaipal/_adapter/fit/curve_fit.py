@@ -10,14 +10,11 @@ from scipy.optimize import OptimizeResult
 
 from ..._core.model.arrays import Array
 from ..functions import listed
-from ..messages import NAMED
-from ..options import warn
 from ..simulation import OutputConstraint
 from ..solver import start_vector
 from .arguments import box
 from .covariance import covariance
 from .data import Data, checked_data
-from .form import Fit
 from .least_squares import fitted
 
 STEERING = "epsfcn", "factor", "diag"  # of SciPy's `leastsq`, which only steer its algorithm
@@ -116,8 +113,9 @@ def curve_fit(
         raise TypeError(f"The number of func parameters={len(start)} exceeds that of `ydata`")
     jac = kwargs.pop("Dfun", None) if jac is None else jac
     shared = any(isinstance(c, OutputConstraint) for c in constraints)
-    data = Data(f, jac, x, y, weights, bool(kwargs.pop("col_deriv", False)), shared)
-    kwargs = {name: value for name, value in kwargs.items() if name not in STEERING}
+    data = Data(f, jac, x, y, weights, kwargs.pop("col_deriv", False), shared)
+    for name in STEERING:
+        kwargs.pop(name, None)
     kwargs.setdefault("max_nfev", kwargs.pop("maxfev", None) or None)
     result, form = fitted(
         "p0",
@@ -131,7 +129,7 @@ def curve_fit(
     )
     if not result.success:
         raise RuntimeError(f"Optimal parameters not found: {result.message}")
-    pcov = _covariance(form, absolute_sigma, names)
+    pcov = covariance(form, absolute_sigma, names)
     if not full_output:
         return result.x, pcov
     info = {"nfev": result.nfev, "fvec": result.fun, "result": result}
@@ -162,30 +160,11 @@ def _check_count(f: Callable[..., Any], n: int) -> None:
         raise TypeError(f"`f` does not take `xdata` and the {n} values of `p0`: {error}") from None
 
 
-def _inside(lower: Array, upper: Array) -> Array:
+def _inside(lower: Array, upper: Array) -> Any:
     """The middle of each interval, 1 inside a single bound, or else 1."""
-    below, above = np.isfinite(lower), np.isfinite(upper)
-    low, high = np.where(below, lower, 0.0), np.where(above, upper, 0.0)
-    return np.where(below & above, (low + high) / 2, np.where(above, high - 1, low + 1))
-
-
-def _covariance(form: Fit, absolute: bool, names: list[str]) -> Array:
-    assert form.end.at is not None
-    c = form.end.at.certificate
-    with np.errstate(all="ignore"):
-        found = covariance(form.problem, c, form.f.linearisation(c.point.x))
-    if len(found.undetermined):
-        shown = [f"`{names[j]}`" if j < len(names) else f"p[{j}]" for j in found.undetermined]
-        more = f" and {len(shown) - NAMED} more" if len(shown) > NAMED else ""
-        why = f"the data do not determine {', '.join(shown[:NAMED])}{more}"
-    elif not absolute and found.freedom <= 0:
-        why = "no data are left over to show the noise. Give `sigma`, with `absolute_sigma=True`"
-    else:
-        if not form.problem.h.polyhedral:
-            warn("The covariance leaves out `prox`. Write it as `constraints`, if it is active.")
-        return found.matrix * (1.0 if absolute else 2 * c.point.f / found.freedom)
-    warn(f"Covariance of the parameters could not be estimated: {why}.")
-    return np.full_like(found.matrix, np.inf)
+    below, above = np.isfinite([lower, upper])
+    low, high = np.nan_to_num([lower, upper], posinf=0, neginf=0)
+    return np.select([below & above, above], [(low + high) / 2, high - 1], low + 1)
 
 
 def _factors(result: OptimizeResult) -> dict[str, Array]:

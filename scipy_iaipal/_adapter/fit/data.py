@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -33,7 +32,7 @@ class Data:
 
     def jacobian(self, p: Array) -> Any:
         """Their Jacobian."""
-        return self._first(partial(self._weighted_jacobian, len(p)), self.jac(self.x, *p))
+        return self._first(self._weighted_jacobian, self.jac(self.x, *p))
 
     def _first(self, convert: Callable[[Any], Any], value: Any) -> Any:
         """The value converted, or only its first part if the rest is for constraints."""
@@ -50,24 +49,23 @@ class Data:
             r = None
         if r is None or r.size > max(model.size, self.y.size):  # as a column against a row
             raise ValueError(f"`f` returns shape {model.shape}, but `ydata` has {self.y.shape}")
-        if self.weights is None:
-            return r
-        return r @ self.weights.T if self.weights.ndim == 2 else r * self.weights
+        return self._weighted(r)
 
-    def _weighted_jacobian(self, n: int, J: Any) -> Any:
+    def _weighted_jacobian(self, J: Any) -> Any:
         if not sp.issparse(J):
             J = np.asarray(J)
-        if self.transposed:
-            J = J.T
-        if J.ndim == 1 and n == 1:
-            J = J[:, None]
-        if self.weights is None:
-            return J
-        if self.weights.ndim == 2:
-            return self.weights @ J
-        if sp.issparse(J):
-            return sp.diags(self.weights * np.ones(J.shape[0])) @ J
-        return self.weights[:, None] * J
+        return self._weighted(J.T if self.transposed else J)
+
+    def _weighted(self, A: Any) -> Any:
+        """The weights times a vector or a matrix with a row for each point."""
+        weights = self.weights
+        if weights is None:
+            return A
+        if weights.ndim == 2:
+            return weights @ A
+        if sp.issparse(A):
+            return sp.diags(weights * np.ones(A.shape[0])) @ A
+        return (A.T * weights).T
 
 
 def checked_data(
@@ -90,7 +88,7 @@ def checked_data(
     if spread is not None and spread.size != 1 and spread.shape not in ((y.size,), (y.size,) * 2):
         wanted = f"a scalar, or have shape ({y.size},) or ({y.size}, {y.size})"
         raise ValueError(f"`sigma` must be {wanted}, not {spread.shape}")
-    if nan_policy is not None and not strict:
+    if nan_policy and not strict:
         gaps = np.isnan(real_array(x, "`xdata`"))
         if gaps.any() or np.isnan(y).any():
             if nan_policy == "raise":
@@ -104,7 +102,7 @@ def checked_data(
     return x, y, None if spread is None else _weights(spread)
 
 
-def _weights(sigma: Array) -> Array:
+def _weights(sigma: Array) -> Any:
     """An infinite deviation leaves its point out."""
     if sigma.size == 1 or sigma.ndim == 1:
         if np.isnan(sigma).any() or not sigma.all():
@@ -114,4 +112,4 @@ def _weights(sigma: Array) -> Array:
         factor = cholesky(finite_array(sigma, "`sigma`"), lower=True)
     except np.linalg.LinAlgError:
         raise ValueError("`sigma` must be positive definite") from None
-    return np.asarray(solve_triangular(factor, np.eye(len(sigma)), lower=True))
+    return solve_triangular(factor, np.eye(len(sigma)), lower=True)

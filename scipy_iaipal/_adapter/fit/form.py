@@ -38,18 +38,17 @@ CODES = {
 FAILED = -1
 
 
+@dataclass
 class Fit(Form):
-    """The form of one call. Afterwards it holds what a covariance needs."""
+    """The form of one call. Afterwards its `f`, `problem` and `end` serve for a covariance."""
 
+    loss: Loss
+    sparsity: Any
+    budget: float
+    check: Any  # sees the residuals before anything is solved
+    start: str  # the caller's name for the first point
+    end: Any = None
     residuals = True
-    f: Residuals
-    problem: Problem
-    end: Outcome
-
-    def __init__(self, loss: Loss, sparsity: Any, budget: float, check: Any, start: str) -> None:
-        """`check` sees the residuals before anything is solved. `start` names the first point."""
-        self.start = start
-        self.loss, self.sparsity, self.budget, self.check = loss, sparsity, budget, check
 
     def objective(self, given: Functions, accuracy: Accuracy) -> Residuals:
         """The loss of the residuals."""
@@ -84,11 +83,11 @@ class _FitReport(Report):
     def result(self, end: Outcome, record: History, value: float) -> OptimizeResult:
         result, f, h = super().result(end, record, value), self.form.f, self.problem.h
         self.form.end = end
+        f.budget = f.work.maxfev = np.inf  # so that the result can be filled in
         x, J = result.x, None
-        f.unlimited()
         r = f.residuals(x)
-        if end.at is not None:
-            J = weighted_jacobian(f.linearisation(x))
+        if end.at:
+            J = weighted_jacobian(f.linearisation(x)).data
             J = aslinearoperator(J) if f.operator else J
             result.optimality = largest(result.residual)
         elif not finite(r):
@@ -110,14 +109,9 @@ class _FitReport(Report):
         return result
 
 
-def row_factors(lin: Linearisation) -> Array:
-    """The factors on the rows of J for which J'J is the Gauss-Newton Hessian, kept positive."""
-    return np.sqrt(np.maximum(lin.curvatures, EPS))
+def weighted_jacobian(lin: Linearisation, J: Matrix | None = None) -> Matrix:
+    """J, with row factors for which J'J is the Gauss-Newton Hessian, kept positive.
 
-
-def weighted_jacobian(lin: Linearisation) -> Any:
-    """A copy of J with those factors."""
-    factors, J = row_factors(lin), lin.J
-    if J.explicit:
-        return Matrix(J.data.copy()).scaled(rows=factors).data
-    return J.data if (factors == 1).all() else J.scaled(factors).data
+    By default it is the linearisation's own.
+    """
+    return (J or lin.J).scaled(np.sqrt(np.maximum(lin.curvatures, EPS)))

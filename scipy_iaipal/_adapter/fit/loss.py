@@ -1,15 +1,15 @@
 """The losses of SciPy's `least_squares`: f = scale^2 / 2 * sum rho((r / scale)^2)."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy.linalg.blas import ddot
 
 from ..._checks import number, real_array
 from ..._core.model.arrays import Array, finite
 from ..calls import UserFunction
 
-Rho = Callable[[Array], Any]  # gives rho(z) and its first two derivatives
+# Each function gives rho(z) and its first two derivatives.
 
 
 def _soft_l1(z: Array) -> Any:
@@ -19,11 +19,12 @@ def _soft_l1(z: Array) -> Any:
 
 def _huber(z: Array) -> Any:
     root = np.sqrt(np.maximum(z, 1.0))
-    return np.where(z > 1, 2 * root - 1, z), 1 / root, np.where(z > 1, -0.5 / root**3, 0.0)
+    return np.where(z > 1, 2 * root - 1, z), 1 / root, (z > 1) * -0.5 / root**3
 
 
 def _cauchy(z: Array) -> Any:
-    return np.log1p(z), 1 / (1 + z), -1 / (1 + z) ** 2
+    first = 1 / (1 + z)
+    return np.log1p(z), first, -(first**2)
 
 
 def _arctan(z: Array) -> Any:
@@ -32,7 +33,7 @@ def _arctan(z: Array) -> Any:
 
 
 # The plain sum of squares needs no function.
-LOSSES: dict[str, Rho | None] = {
+LOSSES = {
     "linear": None,
     "soft_l1": _soft_l1,
     "huber": _huber,
@@ -59,8 +60,9 @@ class Loss:
     def value(self, r: Array) -> float:
         """f. A bounded loss must not hide a residual that is infinite."""
         if self.rho is None or not finite(r):
-            return float(r.dot(r)) / 2
-        return self.scale**2 / 2 * float(self._at((r / self.scale) ** 2)[0].sum())
+            return float(ddot(r, r)) / 2  # unlike NumPy's product, it overflows in silence
+        with np.errstate(all="ignore"):
+            return self.scale**2 / 2 * float(self._at((r / self.scale) ** 2)[0].sum())
 
     def derivatives(self, r: Array) -> tuple[Array, Array]:
         """For each residual, the first derivative of f divided by r, and the second derivative."""

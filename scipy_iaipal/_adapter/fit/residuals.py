@@ -1,6 +1,5 @@
 """A function that returns residuals, as an objective. The residuals are differenced, not f."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -47,13 +46,13 @@ class Residuals(Objective):
         self._residuals.put(x0, first)
         self._values = Memo(MOST)
         self._given: Memo[Matrix] = Memo(FEWEST)
-        self._linearisations: Memo[list[Any]] = Memo(FEWEST)  # [version, linearisation]
+        self._linearisations: Memo[list[Linearisation]] = Memo(_capacity(self.m * self.n))
         if not self.exact:
             own = {} if sparsity is None else {"sparsity": self._pattern(sparsity)}
-            outputs = Outputs((self.fun,))
             self._differences = Differenced(
-                accuracy, outputs, self.m, self._count_samples, pooled=True, **own
+                accuracy, Outputs((self.fun,)), self.m, self._count_samples, pooled=True, **own
             )
+            self._differences.batches.note = self._note_sample
         elif self.given_jacobian(x0).explicit:
             self._noise = accuracy.given(self.residuals, self._jacobian, "jac[{}, {}]".format)
         else:  # an operator has no entries to test, but the gradient has
@@ -68,7 +67,7 @@ class Residuals(Objective):
         shape = self.m, self.n
         if pattern.shape != shape:
             raise ValueError(f"`jac_sparsity` must have shape {shape}, not {pattern.shape}")
-        return sp.csr_array(pattern != 0).astype(float)
+        return sp.csr_array(pattern != 0, dtype=float)
 
     def _call(self, x: Array) -> Array:
         if self.is_excluded(x):
@@ -85,6 +84,12 @@ class Residuals(Objective):
             raise ValueError(f"`fun` returned {self.m} residuals at `x0`, but now {len(r)}")
         self.m = len(r)
         return r
+
+    def _note_sample(self, x: Array, value: Array) -> None:
+        # A robust loss is dear, so it waits for the error-controlled differences near the end.
+        due = self.loss.rho is None or self.accuracy.controlled
+        if due and value.dtype == float:  # a complex step is no point of the problem
+            self.work.note_value(x, self.loss.value(value))
 
     def residuals(self, x: Array) -> Array:
         """r(x)."""
@@ -116,9 +121,9 @@ class Residuals(Objective):
         value = self.accuracy.notice(self.jac(x))
         self._jac_called = True
         self.operator = isinstance(value, LinearOperator)
-        if self.operator and self.m * self.n <= REMEMBERED_ENTRIES and value.shape[1] == self.n:
-            value = as_array(Matrix(value))
-        J = Matrix(value) if isinstance(value, LinearOperator) else self._read(value)
+        J = Matrix(value) if self.operator else self._read(value)
+        if self.operator and self.m * self.n <= REMEMBERED_ENTRIES and J.n == self.n:
+            J = self._read(as_array(J))
         if J.dense and self.n == 1 and J.data.shape == (1, self.m):
             J = Matrix(J.data.T)
         shape = self.m, self.n
@@ -133,46 +138,32 @@ class Residuals(Objective):
             errors = self._noise.errors(x) if J.explicit else None
         else:
             J, errors = self._by_differences(x, r, probe)
-        size = J.data.size if J.explicit else self.m
-        self._linearisations.capacity = max(_capacity(size), len(self._linearisations.results))
         return Linearisation(r, J, errors, *self.loss.derivatives(r))
 
     def linearisation(self, x: Array) -> Linearisation:
         """That from which the gradient at x was last taken."""
-        found: Linearisation = self._entry(x)[1]
-        return found
-
-    def _entry(self, x: Array) -> list[Any]:
-        return self._linearisations.get(x, lambda _: [self.accuracy.version, self._linearise(x)])
+        return self._linearisations.get(x, lambda _: [self._linearise(x)])[0]
 
     def gradient(self, x: Array, probe: bool = False) -> tuple[Array, Errors | None]:
         """The gradient, with its errors if it has any. A point `probe` is not on the path."""
-        if probe:
-            lin = self._linearise(x, probe)
-        else:
+        if not probe:
             self.accuracy.domain.visit(x)
-            entry = self._entry(x)
-            if entry[0] != self.accuracy.version:
-                entry[:] = self.accuracy.version, self._linearise(x)
-            lin = entry[1]
-        g = lin.J.tdot(lin.weights * lin.r)
-        return g, _errors_of_sum(lin) if lin.J.explicit else self._noise.errors(x)
-
-    def unlimited(self) -> None:
-        """Lift the budgets, so that the result can be filled in."""
-        self.budget = self.work.maxfev = math.inf
+        lin = self._linearise(x, probe)
+        if not probe:
+            self._linearisations.get(x, lambda _: [lin])[0] = lin
+        errors = _errors_of_sum(lin) if lin.J.explicit else self._noise.errors(x)
+        return lin.J.tdot(lin.derivatives), errors
 
 
-def as_array(J: Matrix) -> Array:
+def as_array(J: Matrix) -> Any:
     """The entries of an array, a sparse array or an operator."""
     if not J.explicit:
-        return np.array([J.dot(unit) for unit in np.eye(J.n)]).T
-    array: Array = J.data if J.dense else J.data.toarray()
-    return array
+        return np.transpose([J.dot(unit) for unit in np.eye(J.n)])
+    return J.data if J.dense else J.data.toarray()
 
 
 def _capacity(size: int) -> int:
-    return min(max(REMEMBERED_ENTRIES // (size + 1), FEWEST), MOST)
+    return min(max(REMEMBERED_ENTRIES // size, FEWEST), MOST)
 
 
 def _errors_of_sum(lin: Linearisation) -> Errors | None:
@@ -181,8 +172,8 @@ def _errors_of_sum(lin: Linearisation) -> Errors | None:
     if errors is None:
         return None
     # The size of df/dr, and the error in it.
-    size = abs(lin.weights * lin.r)
-    error = np.maximum(abs(lin.curvatures), abs(lin.weights)) * errors.noise
+    size = abs(lin.derivatives)
+    error = np.maximum(abs(lin.curvatures), lin.weights) * errors.noise
     noise = (size + error / 2).dot(errors.noise)
     in_gradient = errors.jacobian.tdot(size + error) + lin.J.abs_tdot(error)
     curvature = None

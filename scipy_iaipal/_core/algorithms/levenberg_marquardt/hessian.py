@@ -9,6 +9,7 @@ other from the augmented system, in which u = R d is a further unknown:
     [ J                   -dual_reg ] [q]   [b]
 """
 
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -16,9 +17,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg.lapack import dgesdd
 
-from ...linalg.dense import Singular, Solve, factor_dense
+from ...linalg.dense import Singular, Solve, factor_dense, in_units
 from ...linalg.kkt import REFINED, REFINEMENTS, Kkt
-from ...linalg.sparse import superlu
+from ...linalg.sparse import pivoted_inverse
 from ...model.arrays import EPS, Array, finite, largest
 from ...model.matrix import Matrix, stack
 
@@ -31,12 +32,10 @@ STATIC = 1e-9  # on the diagonal, it makes static pivots safe; refinement takes 
 class Hessian:
     """B as the QP solvers need it. The last factors are kept, since corrections use them again."""
 
-    least_damping: float
-
-    def __init__(self, R: Matrix) -> None:
-        self.R, self.damping = R, self.least_damping
-        self.S: Any = None
-        self._key: tuple[bytes, ...] = ()
+    R: Matrix
+    S: Any = None
+    damping = 0.0
+    _key: Any = None
 
     def curvature(self, d: Array) -> float:
         """d'Bd, without the damping."""
@@ -94,7 +93,7 @@ class DenseHessian(Hessian):
         error = abs(Vt).dot(errors + len(Vt) * EPS)
         sigma = np.where(sigma > error, sigma, error**0.25)
         self._sigma, self._Vt = sigma, Vt
-        super().__init__(Matrix(sigma[:, None] * Vt))
+        self.R = Matrix(sigma[:, None] * Vt)
 
     def solve(self, g: Array) -> Array:
         """B^-1 g, where there are no equalities."""
@@ -102,13 +101,13 @@ class DenseHessian(Hessian):
         return solution
 
     def add(self, S: Any, J: Matrix, equalities: Array) -> None:
-        """Add S, modified so that B is positive definite along those rows of J.
+        """Add S, modified so that B is positive definite along a mask of rows of J.
 
         With T'T = R'R + AUGMENTATION J'J, the eigenvalues of I + T^-T S T^-1 are replaced by their
         sizes, and by no less than LEAST_CURVATURE.
         """
         sigma, Vt = singular_values(
-            np.concatenate((self.R.data, AUGMENTATION**0.5 * J.block(equalities)))
+            np.concatenate((self.R.data, AUGMENTATION**0.5 * J.block(np.flatnonzero(equalities))))
         )
         sigma = np.maximum(sigma, EPS**0.5)[:, None]
         inverse = Vt / sigma
@@ -144,26 +143,26 @@ class SparseHessian(Hessian):
     """R is the Jacobian itself. Static pivots are tried first, since they are far faster."""
 
     least_damping = 1e-15  # with less, rounding in g would move what R does not determine
+    _static = True  # whether static pivots have served so far
 
     def __init__(self, R: Matrix, J: Matrix, kkt: Kkt) -> None:
         """`kkt` keeps its ordering from one iteration to the next."""
-        super().__init__(R)
-        self._kkt, self._static = kkt, True
+        self.R, self._kkt = R, kkt
         self._stacked = stack([R, J], R.n)
-        self._load(sp.csr_array((R.n, R.n)))
+        self._load((R.n, R.n))
 
     def _load(self, S: Any) -> None:
+        """Take a sparse matrix as S, or zeros of a given shape."""
         self.S = sp.csr_array(S)
         self._kkt.load([Matrix(self.S)], 1.0, self._stacked, np.ones(self._stacked.m))
 
     def add(self, S: Any, J: Matrix, equalities: Array) -> None:
-        """Add S or half of it, if B stays positive definite along those rows of J.
+        """Add S or half of it, if B stays positive definite along a mask of rows of J.
 
         Otherwise add its positive diagonal entries.
         """
         n, m = self.R.n, self.R.m
-        unknown = np.arange(n + m + J.m) < n + m
-        unknown[n + m + equalities] = True
+        unknown = np.r_[np.ones(n + m, bool), equalities]
         below = np.repeat([1 / (1 - LEAST_CURVATURE), 1 / AUGMENTATION], [m, J.m])
         for share in (1.0, 0.5):
             self._load(share * S)
@@ -174,44 +173,33 @@ class SparseHessian(Hessian):
     def _factor(
         self, J: Matrix, free: Array, rows: Array, diagonal: Array, below: Array, unit: float
     ) -> Solve:
-        n, k, kkt = self.R.n, len(free), self._kkt
-        rows = np.concatenate((np.arange(self.R.m), self.R.m + rows))
-        kept = np.concatenate((free, n + rows))
-        exact = np.zeros(kkt.order)
-        exact[kept] = np.concatenate((diagonal, -below))
-        unknown = np.bincount(kept, minlength=kkt.order) > 0
+        n, m, kkt = self.R.n, self.R.m, self._kkt
+        rows = np.r_[:m, m + rows]
+        kept = np.r_[free, n + rows]
+        exact = np.zeros(kkt.order)  # the diagonal of the whole matrix, where it is kept
+        exact[kept] = np.r_[diagonal, -below]
+        unknown = exact != 0
         safe = np.maximum(abs(exact), STATIC)
         self._static = self._static and kkt.factor(safe[:n], safe[n:], unknown)
 
         @cache
-        def pivoted() -> Any:
+        def pivoted() -> Solve:
             top = self.S[free][:, free] + sp.diags(diagonal)
             side = self._stacked.data[rows][:, free]
-            K = sp.bmat([[top / unit, side.T], [side, sp.diags(-unit * below)]])
-            return superlu(sp.csc_matrix(K), "COLAMD", pivoting=1.0).solve
+            K = sp.bmat([[top / unit, side.T], [side, sp.diags(-unit * below)]], "csc")
+            return in_units(pivoted_inverse(K, 1.0), len(free), unit)
 
         def solve(a: Array, b: Array) -> tuple[Array, Array]:
-            right = np.zeros(kkt.order)
+            u, right = np.zeros((2, kkt.order))
             right[kept] = np.concatenate((a, b))
-            u = self._refined(right, exact, unknown) if self._static else None
-            if u is not None:
-                return u[free], u[n + rows]
+            with suppress(Singular):
+                for _ in range(REFINEMENTS if self._static else 0):
+                    residual = (right - kkt.dot(u) - exact * u) * unknown
+                    correction = kkt.solve(residual, accuracy=np.inf)
+                    u += correction
+                    if largest(correction) <= REFINED * largest(u):
+                        return u[free], u[n + rows]
             self._static = False
-            u = pivoted()(np.concatenate((a / unit, b)))
-            return u[:k], unit * u[k:]
+            return pivoted()(a, b)
 
         return solve
-
-    def _refined(self, right: Array, diagonal: Array, unknown: Array) -> Array | None:
-        """The solution by static pivots and iterative refinement; None if that fails."""
-        u, residual = np.zeros(len(right)), right
-        for _ in range(REFINEMENTS):
-            try:
-                correction = self._kkt.solve(residual, accuracy=np.inf)
-            except Singular:
-                break
-            u += correction
-            if largest(correction) <= REFINED * largest(u):
-                return u
-            residual = (right - self._kkt.dot(u) - diagonal * u) * unknown
-        return None

@@ -11,7 +11,6 @@ Hessian. Each iteration does the following.
 5. Update the secant estimates of the second-order term (`secant.py`).
 """
 
-import math
 from contextlib import suppress
 
 import numpy as np
@@ -31,8 +30,6 @@ from .trust_region import SHRINK, TrustRegion
 NAME = "fit"
 UNMET = 0.1  # share of the violation that a step leaves, if the linearisation is inconsistent
 INCONSISTENT = 3  # inconsistent linearisations after which other algorithms take over
-STAGNANT = 1e-2  # relative change in the violation that is no progress
-STAGNATION = 10  # steps in a row with no such progress, after which other algorithms take over
 POLISHED = 3.0  # relative step, in tolerances, below which fast convergence no longer delays a test
 EVAPORATED = 1e-3  # share of its effect with which a parameter is taken to have lost it
 REJECTIONS = 3  # the most steps of a run that are rejected because a parameter evaporates
@@ -40,20 +37,20 @@ REJECTIONS = 3  # the most steps of a run that are rejected because a parameter 
 
 def fit(problem: Problem, start: Certificate, squares: Squares) -> Iterates:
     """The iterates from `start`. It is unsuited to an operator, or if a factorisation fails."""
-    if squares.linearisation(start.point.x).J.explicit:
+    J = squares.linearisation(start.point.x).J
+    if J.explicit:
         with suppress(Singular, TooDense):
-            return (yield from _iterate(problem, start, squares))
+            return (yield from _iterate(problem, start, squares, Model(problem, J)))
     return ExitReason.UNSUITED
 
 
-def _iterate(problem: Problem, start: Certificate, squares: Squares) -> Iterates:
+def _iterate(problem: Problem, start: Certificate, squares: Squares, model: Model) -> Iterates:
     point = start.point
-    model = Model(problem, squares.linearisation(point.x).J)
     region, detector = TrustRegion(squares), StallDetector()
-    v = np.concatenate(((problem.warm or start).v, np.zeros(len(problem.h.base.sums))))
+    v = np.pad((problem.warm or start).v, (0, len(problem.h.base.sums)))
     working_set = np.zeros(len(point.x) + len(v), int)
-    inconsistent = stagnant = rejections = 0
-    last_move, last_violation = 0.0, math.inf
+    inconsistent = rejections = 0
+    last_move = 0.0
     while True:
         # Steps 1 and 2.
         sub = model.subproblem(point, squares.linearisation(point.x), v, working_set)
@@ -68,17 +65,13 @@ def _iterate(problem: Problem, start: Certificate, squares: Squares) -> Iterates
             converging = move > (ROUNDING if vanishing else POLISHED * problem.tolerances.relative)
         iterate = _certified(sub, undamped, converging)
         passes = yield iterate
-        c = iterate.certificate
         inconsistent += iterate.inconsistent
-        unchanged = abs(c.violation - last_violation) < STAGNANT * c.violation
-        stagnant = stagnant + 1 if unchanged and not sub.feasible else 0
-        last_violation = c.violation
-        if inconsistent > INCONSISTENT or stagnant > STAGNATION:
+        if inconsistent > INCONSISTENT:
             return ExitReason.UNSUITED
 
         # Step 3.
         trial = region.search(sub, undamped)
-        if trial is None or detector.stalled(c, trial.reduction, passes):
+        if trial is None or detector.stalled(iterate.certificate, trial.reduction, passes):
             yield DerivativeRequest(point, stalled=True, thorough=not point.uncontrolled)
             new = problem.refined(point)
             if new is None:
@@ -96,32 +89,33 @@ def _iterate(problem: Problem, start: Certificate, squares: Squares) -> Iterates
         if new is None:
             region.radius = SHRINK * trial.step.length
             continue
-        v = 0 * v if iterate.inconsistent else trial.step.v
-        model.update(sub, new, squares.linearisation(new.x), v)
-        point = new
+        point, v = new, trial.step.v
+        model.update(sub, point, squares.linearisation(point.x), v)
 
 
 def _certified(sub: Subproblem, undamped: Step, converging: bool) -> Iterate:
     """The subproblem's point, with the multipliers of its undamped step."""
-    point, m = sub.point, sub.point.J.m
-    inconsistent = False
-    if not sub.feasible:
-        most = UNMET * sub.violation(point.constraints) + undamped.length / PENALTY**0.5
-        inconsistent = sub.violation(sub.linearised_constraints(undamped.d)) > most
-    v = undamped.v[:m]
-    sums = sub.scaled.sums if len(undamped.v) > m else None
-    normal = None if sums is None else sums.tdot(undamped.v[m:])
-    c = certify(sub.problem, point, v, 0.0, normal=normal)
-    step = undamped.d * sub.scale
-    ray = v if inconsistent else None
+    m = sub.point.J.m
+    most = UNMET * sub.violation_at_x + undamped.length / PENALTY**0.5
+    inconsistent = not sub.feasible and sub.linearised_violation(undamped.d) > most
+    v, of_sums = undamped.v[:m], undamped.v[m:]
+    sums = sub.scaled.sums if len(of_sums) else None
     return Iterate(
-        c, NAME, step, interior=converging, ray=ray, sees_valleys=True, inconsistent=inconsistent
+        certify(sub.problem, sub.point, v, 0.0, normal=sums.tdot(of_sums) if sums else None),
+        NAME,
+        undamped.d * sub.scale,
+        interior=converging,
+        ray=v if inconsistent else None,
+        sees_valleys=True,
+        inconsistent=inconsistent,
     )
 
 
 def _evaporates(sub: Subproblem, y: Array, new: Linearisation) -> bool:
     """Whether a step to y leaves a variable with all but no effect, beside the residuals."""
-    size = np.maximum(abs(sub.point.x), abs(y))
-    old = sub.linearisation
-    before = np.minimum(old.column_norms * size / (old.norm + TINY), 1.0)
-    return bool(np.count_nonzero(new.column_norms * size < EVAPORATED * new.norm * before))
+    old, least = sub.linearisation, EVAPORATED * new.norm
+    shrunk = new.column_norms < least / (old.norm + TINY) * old.column_norms
+    if not np.count_nonzero(shrunk):
+        return False
+    effects = new.column_norms * np.maximum(abs(sub.point.x), abs(y))
+    return any(effects[shrunk] < least)

@@ -3,14 +3,14 @@
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from ...linalg.kkt import Kkt
+from ...linalg.sparse import as_sparse
 from ...model.arrays import EPS, TINY, Array, clip, largest
 from ...model.matrix import Matrix
-from ...model.problem import Point, Problem
+from ...model.problem import Errors, Point, Problem
 from .hessian import DenseHessian, SparseHessian
-from .secant import SHORT_ROW, DenseSecant, SparseSecant, change
+from .secant import SHORT_ROW, DenseSecant, SparseSecant
 from .squares import Linearisation
 from .subproblem import Subproblem
 
@@ -19,6 +19,7 @@ DENSE_WORK = 2e7  # m n^2, up to which a sparse Jacobian is faster as an array
 # the residuals by this share. A step then cannot send a weak variable to where it has no effect.
 LEAST_EFFECT = 0.3
 MEMORY = 0.5  # share of a column's norm or a variable's size that is remembered one iteration later
+CLEAR = 3.0  # a change in a Jacobian of so many times its error is real
 NOTABLE = 0.03  # share of the Gauss-Newton curvature at which the second-order term matters
 SMALL_RESIDUAL = 0.2  # while f falls by this share, Gauss-Newton steps are good enough
 
@@ -34,6 +35,7 @@ class Model:
         self._norms = self.size = np.zeros(J.n)
         self._large_residual = False  # whether the residuals' own curvature is in the model
         self._kkt: Kkt | None = None
+        self._nonlinear = slice(problem.A.m, len(problem.lower))  # among the constraints
 
     def subproblem(
         self, point: Point, lin: Linearisation, v: Array, working_set: Array
@@ -42,7 +44,7 @@ class Model:
         problem = self.problem
         scale = self._scale(point.x, lin)
         sub = Subproblem(problem, point, lin, scale, v, working_set)
-        R = Matrix(self._stored(lin.J.data)).scaled(lin.roots, scale)
+        R = self._stored(lin.J).scaled(lin.roots, scale)
         if self.dense:
             errors = 0.0 if lin.errors is None else lin.weighted_norms(lin.errors.jacobian)
             sub.hessian = DenseHessian(R.data, np.minimum(errors, lin.column_norms) * scale)
@@ -50,41 +52,41 @@ class Model:
             self._kkt = self._kkt or Kkt(R.n, R.m + len(v))
             sub.hessian = SparseHessian(R, sub.scaled.J, self._kkt)
         parts = [self._second_order(lin)] if self._large_residual else []
-        if problem.functions is not None:
-            parts.append(self._of_constraints.matrix(v[problem.A.m : point.J.m]))
+        if problem.functions:
+            parts.append(self._of_constraints.matrix(v[self._nonlinear]))
         S: Any = sum(parts)
         if parts and abs(S).sum() > 0:
-            equalities = np.flatnonzero(np.r_[problem.equality, np.ones(len(v) - point.J.m)])
+            equalities = np.append(problem.equality, np.ones(len(v) - point.J.m, bool))
             sub.hessian.add(Matrix(S).scaled(scale, scale).data, sub.scaled.J, equalities)
         return sub
 
-    def _stored(self, A: Any) -> Any:
-        if not self.dense:
-            return sp.csr_array(A)
-        return A if isinstance(A, np.ndarray) else A.toarray()
+    def _stored(self, A: Matrix) -> Matrix:
+        """An explicit matrix, dense or sparse as the model is."""
+        if self.dense:
+            return A if A.dense else Matrix(A.data.toarray())
+        return as_sparse(A)
 
     def _scale(self, x: Array, lin: Linearisation) -> Array:
         """Units in which the columns of the Jacobian have about unit length."""
-        self.size = np.maximum(abs(x), MEMORY * self.size)
+        self.size = size = np.maximum(abs(x), MEMORY * self.size)
         # A norm that is remembered as far too large would leave its column lost in rounding.
         norms = clip(MEMORY * self._norms, lin.column_norms, lin.column_norms / EPS**0.5)
         self._norms = norms
-        floor = LEAST_EFFECT * lin.norm / len(x) ** 0.5 / np.where(self.size, self.size, np.inf)
-        if np.count_nonzero(norms <= floor):
+        least = LEAST_EFFECT * lin.norm / len(x) ** 0.5
+        if np.count_nonzero(norms * size <= least):
             # A variable that is tiny beside its own natural unit may just be passing through zero.
             typical_x = self.problem.h.typical_x(x) + TINY**0.25
             ceiling = (largest(norms * typical_x) or lin.norm or 1.0) / typical_x
-            norms = np.maximum(norms, np.minimum(floor, ceiling))
+            norms = np.maximum(norms, np.minimum(least / np.where(size, size, np.inf), ceiling))
             norms = np.where(norms > TINY**0.5, norms, ceiling)
         return 1 / norms
 
     def _second_order(self, lin: Linearisation) -> Any:
         """The Hessian of f, less J' diag(weights) J."""
-        S = self._of_residuals.matrix(lin.weights * lin.r)
-        of_loss = lin.curvatures - lin.weights
-        if not of_loss.any():
+        S = self._of_residuals.matrix(lin.derivatives)
+        of_loss, J = lin.curvatures - lin.weights, self._stored(lin.J)
+        if not np.count_nonzero(of_loss):
             return S
-        J = Matrix(self._stored(lin.J.data))
         if not self.dense:  # a long row would fill the matrix
             short = np.flatnonzero(np.diff(J.data.indptr) <= SHORT_ROW)
             J, of_loss = Matrix(J.data[short]), of_loss[short]
@@ -92,21 +94,29 @@ class Model:
 
     def update(self, old: Subproblem, point: Point, lin: Linearisation, v: Array) -> None:
         """Update the secant estimates after a step, and choose whether to use the residuals'."""
-        s = point.x - old.point.x
-        if old.point.f - point.f >= SMALL_RESIDUAL * abs(old.point.f):
+        last, before = old.point, old.linearisation
+        s = point.x - last.x
+        if last.f - point.f >= SMALL_RESIDUAL * abs(last.f):
             self._large_residual = False
         else:
-            before = old.linearisation
-            w = lin.weights * lin.r
             squares = before.J.dot(s) ** 2
-            changed = change(before.J.data, lin.J.data, before.errors)
+            change = self._change(before.J, lin.J, before.errors)
             # The curvature along s that the Gauss-Newton matrix misses.
-            missed = w.dot(changed @ s) + (lin.curvatures - lin.weights).dot(squares)
+            missed = lin.derivatives.dot(change @ s) + (lin.curvatures - lin.weights).dot(squares)
             if self._large_residual or abs(missed) > NOTABLE * before.weights.dot(squares):
                 predicted = s @ (self._second_order(before) @ s)
                 self._large_residual = abs(missed - predicted) <= abs(missed)
-                self._of_residuals.update(s, changed, w, old.scale)
-        if self.problem.functions is not None:
-            rows = slice(self.problem.A.m, point.J.m)
-            changed = change(old.point.J.data[rows], point.J.data[rows], old.point.c_errors)
-            self._of_constraints.update(s, changed, v[rows], old.scale)
+                self._of_residuals.update(s, change, lin.derivatives, old.scale)
+        if self.problem.functions:
+            rows = self._nonlinear
+            change = self._change(
+                Matrix(last.J.data[rows]), Matrix(point.J.data[rows]), last.c_errors
+            )
+            self._of_constraints.update(s, change, v[rows], old.scale)
+
+    def _change(self, old: Matrix, new: Matrix, errors: Errors | None) -> Any:
+        """The difference of two Jacobians, without the entries that their errors may explain."""
+        J = self._stored(new).data
+        change = J - self._stored(old).data
+        error = EPS * abs(J) if errors is None else self._stored(errors.jacobian).data
+        return change * (abs(change) > CLEAR * error)

@@ -8,22 +8,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ...model.arrays import EPS, Array, norm
-from ...model.matrix import Matrix
-from ...model.problem import Errors
+from ...model.arrays import Array, norm
 
 ANGLE = 1e-3  # SR1 is unsafe below this cosine between a step and its secant equation's error
 SHORT_ROW = 12  # entries; a longer row of a sparse Jacobian keeps only the diagonal of its Hessian
-CLEAR = 3.0  # a change of so many times its error is real
-
-
-def change(old: Any, new: Any, errors: Errors | None) -> Any:
-    """The difference of two Jacobians, without the entries that their errors may explain."""
-    difference = new - old
-    least = CLEAR * (EPS * abs(new) if errors is None else errors.jacobian.data)
-    if isinstance(difference, np.ndarray):
-        return difference * (abs(difference) > (least.toarray() if sp.issparse(least) else least))
-    return sp.csr_array(difference.multiply(abs(difference) > sp.csr_array(least)))
 
 
 class DenseSecant:
@@ -36,7 +24,7 @@ class DenseSecant:
         """Update it for a step s, over which the Jacobian `changed` by an m x n matrix."""
         u = w @ changed - self._S @ s
         if abs(u @ s) > ANGLE * norm(u * scale) * norm(s / scale):
-            self._S = self._S + np.outer(u, u / (u @ s))
+            self._S += np.outer(u, u / (u @ s))
 
     def matrix(self, w: Array) -> Any:
         """The sum, for weights like the last ones."""
@@ -53,26 +41,27 @@ class SparseSecant:
 
     def update(self, s: Array, changed: Any, w: Array, scale: Array) -> None:
         """Update each block. A new entry in the m x n matrix `changed` restarts them all."""
-        changed = sp.coo_array(changed)
+        changed = changed.tocoo()
         new = changed.row.astype(np.int64) * self.n + changed.col
         keys = np.union1d(self._keys, new)
-        if len(keys) > len(self._keys):
-            self._keys, self._H = keys, sp.csr_array((len(keys), len(keys)))
+        size = len(keys)
+        if size > len(self._keys):
+            self._keys, self._H = keys, sp.csr_array((size, size))
         row, column = np.divmod(keys, self.n)
-        entries, step, units = np.arange(len(keys)), s[column], scale[column]
-        u = np.bincount(np.searchsorted(keys, new), changed.data, len(keys)) - self._H @ step
+        entries, step, units = np.arange(size), s[column], scale[column]
+        u = np.bincount(np.searchsorted(keys, new), changed.data, size) - self._H @ step
         block = np.where(np.bincount(row)[row] <= SHORT_ROW, row, len(w) + entries)
         us, uu, ss = (
             np.bincount(block, part)[block]
             for part in (u * step, (u * units) ** 2, (step / units) ** 2)
         )
         safe = abs(us) > ANGLE * np.sqrt(uu * ss)
-        U = Matrix(sp.csr_array((u, (entries, block)), shape=(len(keys), len(w) + len(keys))))
-        self._H = self._H + U.scaled(1 / np.where(safe, us, np.inf)).data @ U.data.T
+        U = sp.csr_array((u, (entries, block)), shape=(size, len(w) + size))
+        self._H += sp.diags(1 / np.where(safe, us, np.inf)) @ U @ U.T
 
     def matrix(self, w: Array) -> Any:
         """The n x n sum, for these weights."""
-        H = sp.coo_array(self._H)
+        H = self._H.tocoo()
         row, column = np.divmod(self._keys, self.n)
         where = column[H.row], column[H.col]
         return sp.csr_array((H.data * w[row[H.row]], where), shape=(self.n, self.n))

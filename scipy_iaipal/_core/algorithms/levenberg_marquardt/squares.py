@@ -1,7 +1,5 @@
 """What the method needs to know of f = sum_i loss(r_i(x))."""
 
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -11,34 +9,35 @@ from ...model.matrix import Matrix
 from ...model.problem import Errors
 
 
-@dataclass
 class Linearisation:
-    """The m residuals at a point, their m x n Jacobian, and the derivatives of their loss."""
+    """The m residuals r at a point, their m x n Jacobian J, and the derivatives of their loss.
 
-    r: Array
-    J: Matrix
-    errors: Errors | None  # of r and J
-    weights: Array  # loss'(r) / r, so that the gradient of f is J' (weights r)
-    curvatures: Array  # loss''(r)
+    Attributes
+    ----------
+    errors
+        Those of r and J.
+    weights, curvatures
+        loss'(r) / r and loss''(r). Reweighted least squares has the Hessian J' diag(weights) J.
+    derivatives
+        loss'(r), so that the gradient of f is J' derivatives.
+    norm, column_norms
+        The weighted norms of r, and of the columns of an explicit J.
+    """
 
-    @cached_property
-    def roots(self) -> Array:
-        """The factors on the rows of J for which J'J is the matrix of reweighted least squares."""
-        return np.sqrt(np.maximum(self.weights, 0.0))
-
-    @cached_property
-    def norm(self) -> float:
-        """That of the weighted residuals."""
-        return norm(self.roots * self.r)
-
-    @cached_property
-    def column_norms(self) -> Array:
-        """The norms of the columns of the weighted J."""
-        return self.weighted_norms(self.J)
+    def __init__(
+        self, r: Array, J: Matrix, errors: Errors | None, weights: Array, curvatures: Array
+    ) -> None:
+        self.r, self.J, self.errors, self.curvatures = r, J, errors, curvatures
+        self.derivatives = weights * r
+        self.weights = np.maximum(weights, 0.0)
+        self.roots = np.sqrt(self.weights)
+        self.norm = norm(self.roots * r)
+        if J.explicit:
+            self.column_norms = self.weighted_norms(J)
 
     def weighted_norms(self, A: Matrix) -> Array:
-        """Those of an m x n matrix, once its rows are weighted."""
-        return np.sqrt(A.mapped(np.square).tdot(abs(self.weights)))
+        """Those of the columns of an m x n matrix."""
+        return np.sqrt(A.mapped(np.square).tdot(self.weights))
 
 
 class Squares(Protocol):

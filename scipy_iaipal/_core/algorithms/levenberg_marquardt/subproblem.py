@@ -10,13 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.arrays import TINY, Array, clip, norm
+from ...model.arrays import TINY, Array, all_true, clip, norm
 from ...model.feasibility import feasibility_tolerances
 from ...model.problem import Point, Problem
 from ...qp import subproblem as qp
-from ...qp.active_set import active_set
-from ...qp.interior import interior_point
-from ...qp.solver import PIVOTS_SMALL, QpSolver
+from ...qp.solver import QpSolver
 from ...scaling.scaled_problem import ScaledProblem
 from ..back_off import backed_off_limits
 from .hessian import DenseHessian, SparseHessian
@@ -24,20 +22,10 @@ from .squares import Linearisation
 
 PENALTY = 1e11  # on the linearised constraints, beside the curvature of B: they all but hold
 BACK_OFF = 1e-4  # share of its feasibility tolerance by which an inequality is tightened
-PIVOTS_SPARSE = 15  # about half the cost of an interior-point solve
 ROUGHLY = 1.25  # a step within this factor of the radius will do
 DAMPINGS = 12  # the most values of the damping that are tried for one radius
 ROOM = 2.0  # a step may always be this many times as long as the normal step
 OVERWHELMING = 1e6  # a damping beside which the rest of B is nothing
-
-
-class _Solver(QpSolver):
-    """Pivots on the working set, and then the interior-point method if they do not end."""
-
-    def solve(self, sub: qp.Subproblem, guess: qp.Step) -> qp.Step:
-        large = isinstance(sub.model, SparseHessian)
-        step = active_set(sub, guess.working_set, guess.q, PIVOTS_SPARSE if large else PIVOTS_SMALL)
-        return step or interior_point(sub, large)
 
 
 class Step(NamedTuple):
@@ -55,6 +43,8 @@ class Subproblem:
     """The data at a point. `v` and `working_set` are those of the last step."""
 
     hessian: DenseHessian | SparseHessian  # the model sets it, since it may need `scaled`
+    feasible = True
+    violation_at_x = 0.0
 
     def __init__(
         self,
@@ -68,12 +58,12 @@ class Subproblem:
         self.problem, self.point, self.linearisation = problem, point, lin
         self.scale, self.v, self._working_set = scale, v, working_set
         self.g = point.g * scale
-        self.feasible = True
         self._limits = problem.lower, problem.upper
         if point.J.m:
             tolerances = feasibility_tolerances(problem, point)
-            self.feasible = bool((abs(problem.violations(point.constraints)) <= tolerances).all())
+            self.feasible = all_true(abs(problem.violations(point.constraints)) <= tolerances)
             self._limits = backed_off_limits(problem, BACK_OFF * tolerances)
+            self.violation_at_x = self.violation(point.constraints)
 
     @cached_property
     def scaled(self) -> ScaledProblem:
@@ -92,22 +82,24 @@ class Subproblem:
         excess = constraints - clip(constraints, *self._limits)
         return norm(excess / (self.scaled.norms[: len(excess)] + TINY))
 
-    def linearised_constraints(self, d: Array) -> Array:
-        """The values of the linearised constraints after a step."""
-        return self.point.constraints + self.point.J.dot(d * self.scale)
+    def linearised_violation(self, d: Array, remainder: Array | float = 0.0) -> float:
+        """That of the linearised constraints after a step, with `remainder` added to them."""
+        point = self.point
+        if not point.J.m:
+            return 0.0
+        return self.violation(point.constraints + point.J.dot(d * self.scale) + remainder)
 
     def solve(self, damping: float, g: Array, remainder: Array | float = 0.0) -> Step:
         """The step for a damping and a gradient, with `remainder` added to the constraints."""
         hessian, h, x = self.hessian, self.problem.h, self.point.x
         hessian.damping = damping
-        box_only = h.base.weights is None and not h.base.sums
+        box_only = h.separable and h.base.weights is None
         unconstrained = box_only and not np.count_nonzero(self._working_set)
         if unconstrained and isinstance(hessian, DenseHessian):
             self.problem.work.count_inner()
             d = -hessian.solve(g)
             y = x + self.scale * d
-            violated = len(self.v) and self.violation(self.linearised_constraints(d) + remainder)
-            if np.count_nonzero(h.inside(y)) == len(y) and not violated:
+            if all_true(h.inside(y)) and not self.linearised_violation(d, remainder):
                 return Step(d, norm(d), y, damping, 0 * self.v, self._working_set)
 
         scaled = self.scaled
@@ -118,7 +110,7 @@ class Subproblem:
         size = norm(g) / len(g) ** 0.5 / hessian.typical() or 1.0
         sub = qp.Subproblem(g, hessian, scaled.J, *limits, penalty, self.problem.work, size)
         guess = qp.Step(0 * x, q, self._working_set)
-        d, q, self._working_set = scaled.solve(_Solver(), sub, guess, x)[1]
+        d, q, self._working_set = scaled.solve(QpSolver(), sub, guess, x)[1]
         y = scaled.destination(x, d)
         return Step(d, norm(d), y, damping, q / scaled.norms, self._working_set)
 
@@ -150,8 +142,7 @@ class Subproblem:
         if isinstance(hessian, DenseHessian) and not np.count_nonzero(step.working_set):
             product = d.dot(hessian.solve(d))
         else:
-            free = np.flatnonzero(step.working_set[: len(d)] == 0)
-            rows = np.flatnonzero(step.working_set[len(d) :])
+            free, rows = qp.Step(d, step.v, step.working_set).face()
             dual_reg = np.full(len(rows), 1 / (PENALTY * (1 + step.damping)))
             solve = hessian.factor(self.scaled.J, free, rows, dual_reg)
             product = d[free].dot(solve(d[free], 0 * dual_reg)[0])

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...model.arrays import EPS, Array, norm
 from .squares import Squares
-from .subproblem import ROOM, Step, Subproblem
+from .subproblem import Step, Subproblem
 
 # Ratios of the actual reduction to the predicted one:
 ACCEPTED = 1e-4  # from here up, the step is taken
@@ -49,12 +49,11 @@ class TrustRegion:
         """The next point; None if no step gains more than noise."""
         point = sub.point
         if math.isnan(self.radius):  # the size of x, or a step that could remove the residuals
-            size = norm(point.x / sub.scale) or sub.linearisation.norm or undamped.length
-            self.radius = max(size, ROOM * sub.normal_length)
+            self.radius = norm(point.x / sub.scale) or sub.linearisation.norm or undamped.length
+        noise = _noise(sub)
         for rejected in range(TRIALS):
             step = sub.within(self.radius, undamped)
             predicted = self._predicted(sub, step)
-            noise = self._noise(sub)
             if not predicted > noise:  # values cannot judge the step, so accurate gradients must
                 if rejected or point.uncontrolled or np.array_equal(step.x, point.x):
                     break
@@ -75,14 +74,10 @@ class TrustRegion:
 
     def _predicted(self, sub: Subproblem, step: Step) -> float:
         """The reduction in the model, once the penalty is large enough for there to be one."""
-        h, point = sub.problem.h, sub.point
-        rise = float(sub.g.dot(step.d)) + sub.hessian.curvature(step.d) / 2
-        rise += h.value(step.x) - h.value(point.x)
-        if not point.J.m:
-            return -rise
-        decrease = sub.violation(point.constraints) - sub.violation(
-            sub.linearised_constraints(step.d)
-        )
+        h = sub.problem.h
+        rise: float = sub.g.dot(step.d) + sub.hessian.curvature(step.d) / 2
+        rise += h.value(step.x) - h.value(sub.point.x)
+        decrease = sub.violation_at_x - sub.linearised_violation(step.d)
         if decrease > 0:
             least = 0.0 if sub.feasible else rise / decrease
             # The damping inflates the multipliers, and so do constraints that cannot be met.
@@ -90,24 +85,12 @@ class TrustRegion:
             self.penalty = max(self.penalty, MARGIN * least, multipliers)
         return self.penalty * decrease - rise
 
-    def _noise(self, sub: Subproblem) -> float:
-        """A bound on the error in a difference of the merit function."""
-        point, lin, problem = sub.point, sub.linearisation, sub.problem
-        v = sub.v[: point.J.m]
-        if len(v):
-            v = self.penalty / sub.scaled.norms[: len(v)] * (v != 0)
-        rounding = problem.accuracy.eps * float(
-            abs(lin.weights * lin.r).dot(lin.J.abs_dot(abs(point.x)))
-        )
-        return 2 * (problem.value_noise(point, v) + rounding)
-
     def _reduction(self, sub: Subproblem, y: Array) -> float:
         """That of the merit function at y; -inf if a function is not finite there."""
         problem, point = sub.problem, sub.point
         reduction = point.f + problem.h.value(point.x) - problem.f.value(y) - problem.h.value(y)
         if math.isfinite(reduction) and point.J.m:
-            decrease = sub.violation(point.constraints) - sub.violation(problem.constraints(y))
-            reduction += self.penalty * decrease
+            reduction += self.penalty * (sub.violation_at_x - sub.violation(problem.constraints(y)))
         return reduction if math.isfinite(reduction) else -math.inf
 
     def _corrected(self, sub: Subproblem, trial: Trial, predicted: float) -> Trial:
@@ -115,10 +98,8 @@ class TrustRegion:
         point, lin, first = sub.point, sub.linearisation, trial.step
         last = first
         for _ in range(CORRECTIONS):
-            if trial.reduction == -math.inf:
-                break
             worthwhile = WORTH * min(predicted, abs(point.f - trial.reduction))
-            if abs(predicted - trial.reduction) < worthwhile:
+            if not worthwhile <= abs(predicted - trial.reduction) < math.inf:
                 break
             s = trial.x - point.x
             constraints = sub.problem.constraints(trial.x)
@@ -128,7 +109,7 @@ class TrustRegion:
             correction = step.d - last.d
             estimate = sub.hessian.curvature(correction) / 2
             estimate += self.penalty * (
-                sub.violation(constraints) - sub.violation(sub.linearised_constraints(first.d))
+                sub.violation(constraints) - sub.linearised_violation(first.d)
             )
             # The estimated gain must also make up for much of any rise.
             if not estimate > max(worthwhile, -trial.reduction / 2):
@@ -140,3 +121,12 @@ class TrustRegion:
                 break
             trial, last = Trial(step.x, first, reduction), step
         return trial
+
+
+def _noise(sub: Subproblem) -> float:
+    """A bound on the error in a difference of the merit function."""
+    point, lin, problem = sub.point, sub.linearisation, sub.problem
+    noise = problem.value_noise(point, sub.v[: point.J.m])
+    if lin.errors is None:  # nothing has yet counted the rounding in the residuals
+        noise += problem.accuracy.eps * abs(lin.derivatives).dot(lin.J.abs_dot(abs(point.x)))
+    return 2 * noise

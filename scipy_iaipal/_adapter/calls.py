@@ -89,8 +89,8 @@ class Memo(Generic[T]):
 
 
 def fingerprint(x: Array) -> int:
-    """A hash of 64 bits, so that points need not be kept. Adding zero merges -0 with 0."""
-    return hash((x + 0.0).tobytes())
+    """A hash of 64 bits, so that points need not be kept."""
+    return hash(x.tobytes())
 
 
 @dataclass(frozen=True)

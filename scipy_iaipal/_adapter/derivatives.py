@@ -10,9 +10,9 @@ from .._core.derivatives.boundary import Jacobian
 from .._core.derivatives.domain import AROUND, Domain
 from .._core.derivatives.given import Given
 from .._core.derivatives.jacobian import Differences
-from .._core.derivatives.steps import Settings
+from .._core.derivatives.steps import Settings, Steps
 from .._core.derivatives.verification import wrong_entries
-from .._core.model.arrays import COARSEST, EPS, SINGLE_EPS, Array, all_true
+from .._core.model.arrays import COARSEST, EPS, SINGLE_EPS, Array, all_true, any_true
 from .._core.model.matrix import Matrix
 from .._core.model.problem import NOISE
 from .._core.model.work import Work
@@ -99,7 +99,7 @@ class Accuracy:
 
     def widen(self, variables: Array) -> bool:
         variables = self.domain.widen(variables & bool(self.differenced))
-        stale = self.differenced if variables.any() else []
+        stale = self.differenced if any_true(variables) else []
         for function in stale:
             function.steps.lengthen(variables)
             function.controlled.forget()
@@ -163,7 +163,7 @@ class Differenced(Differences):
         """
         for other in others if self.accuracy.workers is map else ():
             other.batches.known.clear()
-            if self._shares_points(other, x):
+            if self._shares_points(other, x, self.accuracy.controlled and not probe):
                 self.batches.followers.append(other.batches)
         try:
             if probe:
@@ -176,12 +176,13 @@ class Differenced(Differences):
             self.fresh_at = x
         return found
 
-    def _shares_points(self, other: "Differenced", x: Array) -> bool:
-        shared, own = (len(d.sample.layout.groups(d.sample.used)) for d in (other, self))
+    def _shares_points(self, other: "Differenced", x: Array, central: bool) -> bool:
+        shared = len(other.sample.layout.groups(other.sample.used))
+        own = len(self.sample.layout.groups(self.sample.used))
         mine, theirs = self.steps, other.steps
         if mine.tuned or theirs.tuned or mine.given or theirs.given:
-            alike = (mine.forward(x) == theirs.forward(x)) | (mine.central(x) == theirs.central(x))
-            shared = min(shared, int(np.count_nonzero(alike)))
+            step = Steps.central if central else Steps.forward
+            shared = min(shared, int(np.count_nonzero(step(mine, x) == step(theirs, x))))
         return other.scheme == self.scheme and FOLLOWING * shared >= own
 
 
@@ -239,14 +240,14 @@ class DifferencedConstraints(Differenced):
             allowed += np.minimum(errors.jacobian.dot(abs(step)), COARSEST * change)
         self._affine = all_true(abs(value - at_y - J.dot(step)) <= allowed)
         # A constraint whose variables have not moved has shown nothing of its derivatives.
-        return (J, errors) if self._affine and all_true(change) else None
+        return (J, errors) if self._affine and all_true(change > 0) else None
 
     def _needs_long_steps(self, x: Array, probe: bool) -> bool:
         """Whether an affine Jacobian is too coarse to certify, or came from far larger terms."""
         if probe or self._model is None:
             return False
-        afar = np.count_nonzero(self._terms > AFAR * self._model[2][0].abs_dot(abs(x)))
-        return bool(afar or self.accuracy.controlled > self._trusted)
+        afar = any_true(self._terms > AFAR * self._model[2][0].abs_dot(abs(x)))
+        return afar or self.accuracy.controlled > self._trusted
 
 
 def _agree(new: Jacobian, old: Jacobian) -> bool:

@@ -23,9 +23,7 @@ Take = Callable[[Array, Array], Jacobian]  # takes differences at a point, given
 
 JUMP = 1e5  # a variation so many times any seen before is that of a jump
 SHIFTS = 3.0, 30.0, 1e3  # the moves inside that are tried, in steps
-STEEPER = (
-    1e3  # a function with no jump may change so many times faster at its boundary, as log does
-)
+STEEPER = 1e3  # how much faster a function with no jump may change at its boundary, as log does
 
 
 class Boundary:
@@ -44,15 +42,17 @@ class Boundary:
         self, take: Take, x: Array, value: Array, steps: Steps, controlled: bool
     ) -> Jacobian:
         """What `take(x, value)` gives, or the same from inside if x is on the boundary."""
+        reach = self.domain.reach
         found = None if controlled and self._is_near(x, value, steps) else take(x, value)
+        if found and not controlled and all_true(found[0].abs_dot(reach) < self.variation):
+            return found
         if found is None or self._is_blocked(found):
             self._met = True
             found = self._from_inside(take, x, value, steps, controlled) or found or take(x, value)
-        variation = found[0].abs_dot(self.domain.reach) + abs(value)
+        variation = found[0].abs_dot(reach) + abs(value)
         if finite(variation):
-            self.variation = np.maximum(
-                self.variation, largest(variation) if self._pooled else variation
-            )
+            seen = largest(variation) if self._pooled else variation
+            self.variation = np.maximum(self.variation, seen)
         return found
 
     def _from_inside(

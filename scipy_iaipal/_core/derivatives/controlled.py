@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.arrays import EPS, TINY, Array, all_true, clip, irregular, largest
+from ..model.arrays import EPS, TINY, Array, all_true, any_true, clip, irregular, largest
 from ..model.matrix import Matrix
 from ..model.problem import CLEAR, Errors
 from . import stencil
@@ -67,10 +67,10 @@ class Controlled:
     def count_roughness(self, x: Array, terms: Array) -> bool:
         """Count small jumps and kinks as noise from now on; False if there are none around x."""
         found = self._roughness(x, self.sample.at(x)) > LONGER * self.noise + CLEAN * terms
-        if found.any():
+        if any_true(found):
             self.rough = True
             self.forget()
-        return bool(found.any())
+        return any_true(found)
 
     def _roughness(self, x: Array, value: Array) -> Array:
         domain = self.domain
@@ -100,7 +100,7 @@ class Controlled:
         self._measure_noise(x, value, terms, lengths)
         moving = sample.moving(x, value, AROUND * reach, (1, -1))
         best, step, natural, kinked = self._search(x, value, terms, moving)
-        if retry and np.count_nonzero(LONGER * natural < FIRST_SPAN * lengths):
+        if retry and any_true(LONGER * natural < FIRST_SPAN * lengths):
             self.forget()  # it was the rounding of far larger values
             return self.jacobian(x, value, terms, retry=False)
 
@@ -126,7 +126,7 @@ class Controlled:
         if moved > LONGER or not all_true(error <= np.maximum(good, LONGER * known.error)):
             return None
         moving = sample.moving(x, value, AROUND * self.domain.reach, (1, -1))
-        if np.count_nonzero(moving > sample.used):
+        if any_true(moving > sample.used):
             return None
         (offset,), (change,), _ = self._sampled(x, value, step, moving, 1)
         derivative = change / offset - offset * known.curvature / 2
@@ -174,7 +174,7 @@ class Controlled:
             wanted = np.where(changed, step * factor, np.maximum(step, AROUND * reach))
             wanted = clip(np.minimum(wanted, natural), least, np.maximum(longest, step))
             pending = pending & ~kinked & (abs(np.log(wanted / step)) > np.log(WORTHWHILE))
-            if count == TRIES or not np.count_nonzero(pending):
+            if count == TRIES or not any_true(pending):
                 break
             longest = np.where(pending & (wanted < step), wanted, longest)
             step = np.where(pending, wanted, step)
@@ -189,7 +189,7 @@ class Controlled:
         best_step = np.maximum(np.minimum(best_step, natural), least)
         self.sample.note_used(best.changed)
         self.steps.tune(x, best_step, self.sample.used, relative_noise)
-        return best, best_step, natural, bool(kinked.any())
+        return best, best_step, natural, any_true(kinked)
 
     def _sampled(
         self, x: Array, value: Array, step: Array, moving: Array, count: int
@@ -232,6 +232,8 @@ class Controlled:
         accurate &= good * layout.column_max(magnitude / (best.error + TINY)) >= 1
         # Far beyond a variable's own size, a function can look like a parabola that it is not.
         local = (step <= AROUND * abs(x)) | steps.given
+        if all_true(accurate & local):
+            return np.ones(len(x)), relative_noise
         factor = balancing_factor(layout, new, weights, self.noise)
         accurate &= local | (WORTHWHILE * factor > 1)
         return np.where(accurate, 1.0, factor), relative_noise

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..model.arrays import Array, inward
+from ..model.arrays import Array, any_true, inward
 from ..scaling.typical import TypicalX
 
 # Distances, as shares of `TypicalX.reach`:
@@ -33,7 +33,7 @@ class Domain(TypicalX):
     def box(self, x: Array) -> tuple[Array, Array]:
         """The bounds, less those of variables that have left them, as in the paper's methods."""
         outside = (x < self.lower) | (x > self.upper)
-        if not np.count_nonzero(outside):
+        if not any_true(outside):
             return self.lower, self.upper
         return np.where(outside, -np.inf, self.lower), np.where(outside, np.inf, self.upper)
 

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from ..model.arrays import EPS, TINY, Array, finite
+from ..model.arrays import EPS, TINY, Array, any_true, finite
 from ..model.matrix import Matrix
 from ..model.problem import NOISE, Errors
 from . import stencil
@@ -36,12 +36,8 @@ class Differences:
         settings: Settings,
         warn: Callable[[str], None],
     ) -> None:
-        self.domain, self.settings, self.scheme, self._warn = (
-            domain,
-            settings,
-            settings.scheme,
-            warn,
-        )
+        self.domain, self.settings, self._warn = domain, settings, warn
+        self.scheme = settings.scheme
         self.sample = Sampler(evaluate, m, domain, settings.sparsity)
         self.boundary = Boundary(self.sample, settings.pooled)
         self._last: tuple[Array, Matrix] | None = None  # the last iterate and its Jacobian
@@ -154,7 +150,7 @@ class Differences:
             entries = stencil.parabola(a, b, *changes_at)[0]
         else:
             node = x + step
-            if np.count_nonzero(node > self.domain.upper):
+            if any_true(node > self.domain.upper):
                 node = stencil.forward_node(x, step, *self.domain.box(x))
             a = sample.offsets(x, node)
             entries = sample.changes(x, value, node, moving) / a
@@ -164,7 +160,7 @@ class Differences:
         sample.note_used(entries != 0)
         J = layout.matrix(entries)
         noise = np.maximum(self.controlled.noise, EPS * (abs(value) + J.abs_dot(abs(x)) / 2))
-        return J, Errors(noise, layout.matrix((2 * noise)[layout.row] / abs(a)), None)
+        return J, Errors(noise, layout.matrix((noise + noise)[layout.row] / abs(a)), None)
 
     def _predicts(self, x: Array, value: Array, found: Jacobian) -> bool:
         """Whether a Jacobian predicts the change over a short move of all the variables at once."""

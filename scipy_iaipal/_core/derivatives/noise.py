@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..model.arrays import EPS, TINY, Array, finite
+from ..model.arrays import EPS, TINY, Array, all_true, any_true, finite
 
 Sample = Callable[[Sequence[Array]], Array]  # the outputs at some points, a row for each
 
@@ -70,11 +70,11 @@ def noise_level(
         return np.concatenate((known, sample(points) - value))
 
     # 1. A few values settle it for a function with no more than rounding.
-    span, enough = FIRST_SPAN, np.all if lengthen else np.any
+    span, enough = FIRST_SPAN, all_true if lengthen else any_true
     changes = line(span, count=FEW)
     clean = CLEAN * (abs(value) + terms + abs(changes).max(axis=0))
     deviation = _deviation(_QUADRATIC, changes)
-    if (deviation <= clean).all() and enough(_varies(changes)):
+    if all_true(deviation <= clean) and enough(_varies(changes)):
         return DEVIATIONS * deviation, np.zeros(len(value), bool)
 
     # 2. Noise stays level as the line is shortened; what curvature or a kink leaves over does not.
@@ -83,7 +83,7 @@ def noise_level(
     varies = _varies(changes)
     unsettled = ~(deviation <= clean) & (varies | ~np.isfinite(deviation))
     for count in range(1, LINES + 1):
-        if not unsettled.any():
+        if not any_true(unsettled):
             break
         changes = line(span / SHORTER**count)
         less = _deviation(_CUBIC, changes)
@@ -127,5 +127,4 @@ def _deviation(residual_map: Array, changes: Array) -> Array:
 def _varies(changes: Array) -> Array:
     """Whether each output took at least three values, as it must to show its noise."""
     ordered = np.sort(changes, axis=0)
-    distinct: Array = (ordered[1:] != ordered[:-1]).sum(axis=0)
-    return distinct >= 2
+    return np.greater(np.add.reduce(ordered[1:] != ordered[:-1]), 1)

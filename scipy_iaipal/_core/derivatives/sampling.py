@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..model.arrays import Array, clip, finite
+from ..model.arrays import Array, all_true, clip, finite
 from ..sparsity.pattern import find_pattern
 from .domain import NEARBY, Domain
 from .layout import DenseLayout, Layout, SparseLayout
@@ -76,18 +76,24 @@ class Sampler:
         is the imaginary part.
         """
 
+        complex_step = node.dtype.kind == "c"
+        base = x + 0j if complex_step else x
+
         def points() -> Iterator[Array]:
             for group in self.layout.groups(moving):
-                point = x.astype(node.dtype)
+                point = base.copy()
                 point[group] = node[group]
                 yield point
 
         found = self(points())
-        return self.layout.entries(moving, found.imag if node.dtype == complex else found - value)
+        return self.layout.entries(moving, found.imag if complex_step else found - value)
 
     def offsets(self, x: Array, node: Array, default: float = 1.0) -> Array:
         """node_j - x_j for each entry (i, j); `default` where the variable has no room to move."""
-        return np.where(node != x, node - x, default)[self.layout.column]
+        offsets = node - x
+        if np.count_nonzero(offsets) < len(x):
+            offsets[offsets == 0] = default
+        return offsets[self.layout.column]
 
     def moving(self, x: Array, value: Array, lengths: Array, signs: Sequence[int]) -> Array:
         """The variables to difference: all but those that changed nothing, and still do not.
@@ -95,8 +101,10 @@ class Sampler:
         Those are tested together, by a move of about `lengths` with each of the `signs`.
         """
         movable = self.domain.movable
+        if self.used is movable or isinstance(self.layout, SparseLayout):
+            return movable
         unused = movable ^ self.used
-        if np.count_nonzero(unused) * len(signs) < 2 or isinstance(self.layout, SparseLayout):
+        if np.count_nonzero(unused) * len(signs) < 2:
             return movable  # the test would cost as much as it could save
         move = self.domain.inward(x, lengths) * unused
         tests = (clip(x + sign * move, *self.domain.box(x)) for sign in signs)
@@ -105,4 +113,6 @@ class Sampler:
 
     def note_used(self, nonzero: Array) -> None:
         """Take note of the entries that were not zero."""
-        self.used = self.domain.movable & (self.layout.column_max(nonzero) > 0)
+        self.used = self.domain.movable
+        if not (isinstance(self.layout, DenseLayout) and all_true(nonzero)):
+            self.used = self.used & (self.layout.column_max(nonzero) > 0)

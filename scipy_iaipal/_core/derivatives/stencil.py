@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..model.arrays import Array, clip
+from ..model.arrays import Array, all_true, clip
 
 # Three nodes, in steps from x. The third central one is uneven, so as to round differently.
 CENTRAL = np.array([[1], [-1], [1.7]])
@@ -18,8 +18,11 @@ def forward_node(x: Array, step: Array, lower: Array, upper: Array) -> Array:
 def nodes(x: Array, step: Array, lower: Array, upper: Array) -> Array:
     """Three nodes for each variable, of shape (3, n): central, or one-sided beside a bound."""
     above, below = upper - x, x - lower
+    least = np.minimum(above, below)
+    if all_true(least >= 3 * step):
+        return np.add(x, CENTRAL * step)
     room = np.maximum(above, below)
-    central = (np.minimum(above, below) >= step) & (room >= CENTRAL[-1] * step)
+    central = (least >= step) & (room >= CENTRAL[-1] * step)
     sign = np.where(above >= np.minimum(3 * step, room), 1.0, -1.0)
     step = sign * np.where(central, step, np.minimum(step, room / 3))
     multiples = np.where(central, CENTRAL, ONE_SIDED)

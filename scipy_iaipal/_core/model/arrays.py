@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg.blas import idamax
+from scipy.linalg.blas import dnrm2, idamax
 
 Array = NDArray[Any]
 
@@ -17,6 +17,7 @@ COARSEST = 1e-3  # functions with more noise than this, relatively, certify noth
 WIDEST = 1e15  # a wider box stands for no bound
 FINEST = 1e-12  # a looser `tol` is within reach, so rounding is no excuse for missing it
 TINY = 1e-300  # keeps a divisor off zero without changing any normal number
+LONG = 500  # entries, beyond which a dot product is faster than BLAS's safe norm
 
 
 def largest(values: Array) -> float:
@@ -26,11 +27,11 @@ def largest(values: Array) -> float:
 
 def norm(values: Array) -> float:
     """The 2-norm of a vector, safe from overflow and underflow of its square."""
-    square = float(values.dot(values))
-    if 1e-280 < square < math.inf or math.isnan(square):
-        return math.sqrt(square)
-    top = largest(values)
-    return top * float(np.linalg.norm(values / top)) if 0 < top < math.inf else top
+    if len(values) > LONG:
+        square = values.dot(values)
+        if TINY < EPS * square < math.inf:
+            return math.sqrt(square)
+    return float(dnrm2(values)) if len(values) else 0.0
 
 
 def clip(values: Array, lower: Array | float, upper: Array | float) -> Array:
@@ -39,14 +40,19 @@ def clip(values: Array, lower: Array | float, upper: Array | float) -> Array:
     return clipped
 
 
+def any_true(mask: Array) -> bool:
+    """`mask.any()` for an array of booleans, in a tenth of its time if that is small."""
+    return 1 in mask.tobytes()
+
+
 def all_true(mask: Array) -> bool:
-    """`mask.all()` without its overhead."""
-    return bool(np.count_nonzero(mask) == mask.size)
+    """The same for `mask.all()`."""
+    return 0 not in mask.tobytes()
 
 
 def finite(values: Array) -> bool:
     """Whether no entry is infinite or NaN."""
-    return all_true(np.isfinite(values))
+    return 0 not in np.isfinite(values).tobytes()
 
 
 def as_slice(index: Array) -> Array | slice:

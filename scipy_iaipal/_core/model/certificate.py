@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import FINEST, ROUNDING, TINY, Array, largest, norm
+from .arrays import FINEST, ROUNDING, TINY, Array, any_true, largest, norm
 from .feasibility import DATA_ROUNDING, data_rounding, feasibility_tolerances
 from .problem import Point, Problem
 
@@ -12,7 +12,7 @@ WORTH = 10.0  # a violation may change the objective by this multiple of `tol`, 
 START_STEP = 1e-4  # prox step that takes x into the domain of h and barely moves it otherwise
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Certificate:
     """residual = g + subgradient + J'v, with subgradient in dh(x).
 
@@ -69,12 +69,10 @@ def certify(
     violations = problem.violations(point.constraints)
     violation = norm(violations)
     worst = largest(violations / tolerances) if violation else 0.0
-    if worst > 1 and absolute is None:
-        slight = abs(violations) <= DATA_ROUNDING
-        if np.count_nonzero(slight & (abs(violations) > tolerances)):
-            tolerances = tolerances + data_rounding(problem, point) * _blocked(
-                problem, point, violations
-            )
+    if worst > 1 and absolute is None and any_true(tolerances < DATA_ROUNDING):
+        slight = (tolerances < abs(violations)) & (abs(violations) <= DATA_ROUNDING)
+        if any_true(slight):
+            tolerances += data_rounding(problem, point) * _blocked(problem, point, violations)
             worst = largest(violations / tolerances)
 
     # 2. Complementarity.
@@ -83,8 +81,8 @@ def certify(
         slack = np.where(
             v > 0, problem.upper - point.constraints, point.constraints - problem.lower
         )
-        active = slack <= max(1.0, leeway * (worst - 1)) * tolerances
-        v = np.where(problem.equality | active, v, 0.0)
+        allowed = max(1.0, leeway * (worst - 1)) * tolerances if leeway else tolerances
+        v = np.where(problem.equality | (slack <= allowed), v, 0.0)
     if value == 0 and h.nonnegative and not largest(point.g):  # x minimises f + h by itself
         v, subgradient, subgradient_error = np.zeros_like(v), np.zeros_like(x), 0.0
 

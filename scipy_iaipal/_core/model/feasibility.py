@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .arrays import COARSEST, ROUNDING, TINY, Array, clip, largest
+from .arrays import COARSEST, ROUNDING, TINY, Array, any_true, clip, largest
 from .problem import CLEAR, Link, Point, Problem
 
 DATA_ROUNDING = 1e-11  # what rounding in the data may leave of a constraint whose terms vanish
@@ -25,12 +25,14 @@ def feasibility_tolerances(
             scale = scale.copy()
             scale[link.rows] = largest(scale[link.rows])
     tolerances: Array = tol * scale + min(tol, ROUNDING) * values
-    if np.count_nonzero(tolerances < DATA_ROUNDING):
+    if any_true(tolerances < DATA_ROUNDING):
         tolerances += min(tol / ROUNDING, 1.0) * _floor(problem, point, terms, v) + TINY
     if point.c_errors is None and not prox_error:
         return tolerances
-    noise = 2 * (point.constraint_noise() + prox_error * J.lengths())
-    if np.count_nonzero(noise > COARSEST * tolerances):
+    noise = 2 * point.constraint_noise()
+    if prox_error:
+        noise += 2 * prox_error * J.lengths()
+    if any_true(noise > COARSEST * tolerances):
         most = COARSEST * np.minimum(J.abs_dot(h.typical_x(point.x)), np.maximum(terms, 1.0))
         most = np.maximum(most, ROUNDING)
         # Far more than that is no noise, but a function that is out of control.

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Array, clip
+from .arrays import Array, any_true, clip
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,8 +33,10 @@ class Polyhedron:
     def nearest_subgradient(self, x: Array, target: Array) -> Array:
         """The element of the separable part's subdifferential at x that is nearest `target`."""
         if self.weights is None:
-            outward = np.where(target < 0, x <= self.lower, x >= self.upper)
-            return np.where(outward, target, 0.0)
+            on_lower, on_upper = x <= self.lower, x >= self.upper
+            if not any_true(on_lower | on_upper):
+                return np.zeros(len(x))
+            return np.where(np.where(target < 0, on_lower, on_upper), target, 0.0)
         return clip(target, *self.subdifferential(x))
 
     def subdifferential(self, x: Array) -> tuple[Array, Array]:

@@ -32,7 +32,7 @@ class Tolerances:
     feasibility: float | None = None
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Errors:
     """What is known of the errors in a function's values and in its Jacobian."""
 
@@ -173,7 +173,7 @@ class Nonsmooth:
         return np.minimum(width, 1.0), np.where(width < WIDEST, width, 1.0)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Point:
     """A point with everything that the user's functions say about it."""
 
@@ -211,10 +211,11 @@ class Point:
 
     def constraint_noise(self) -> Array:
         """The same for each constraint."""
-        noise = np.zeros(len(self.constraints))
-        if self.c_errors is not None:
-            noise[len(noise) - len(self.c_errors.noise) :] = self.c_errors.noise
-        return noise
+        if self.c_errors is None:
+            return np.zeros(self.J.m)
+        noise = self.c_errors.noise
+        linear = self.J.m - len(noise)
+        return np.concatenate((np.zeros(linear), noise)) if linear else noise
 
     def nonlinear(self, x: Array, values: Array) -> Array:
         """Which constraints, with these values at x, have clearly left their linearisations."""
@@ -233,16 +234,19 @@ class Point:
 
     def gradient_error(self, v: Array) -> Array | float:
         """A bound on the error in each entry of g + J'v."""
-        return self._weighted(v, lambda errors: errors.jacobian)
+        of_f, of_c = self.f_errors, self.c_errors
+        return _weighted(of_f and of_f.jacobian, of_c and of_c.jacobian, v)
 
     def diagonal_curvature(self, v: Array) -> Array | float:
         """The size of the diagonal of the Lagrangian's Hessian, as far as differences showed it."""
-        return self._weighted(v, lambda errors: errors.curvature)
+        of_f, of_c = self.f_errors, self.c_errors
+        return _weighted(of_f and of_f.curvature, of_c and of_c.curvature, v)
 
-    def _weighted(self, v: Array, part: Callable[[Errors], Matrix | None]) -> Array | float:
-        of_f, of_c = (None if e is None else part(e) for e in (self.f_errors, self.c_errors))
-        total = 0.0 if of_f is None else of_f.data[0]
-        return total if of_c is None else total + of_c.tdot(abs(v[len(v) - of_c.m :]))
+
+def _weighted(of_f: Matrix | None, of_c: Matrix | None, v: Array) -> Array | float:
+    """The one row of f, plus the rows of the last constraints weighted by |v|."""
+    total = 0.0 if of_f is None else of_f.data[0]
+    return total if of_c is None else total + of_c.tdot(abs(v[len(v) - of_c.m :]))
 
 
 @dataclass(frozen=True, slots=True)
@@ -289,7 +293,7 @@ class Problem:
     @cached_property
     def equality(self) -> Array:
         """Which constraints have equal limits."""
-        return np.asarray(self.lower == self.upper)
+        return np.equal(self.lower, self.upper)
 
     @cached_property
     def has_inequalities(self) -> bool:
@@ -358,6 +362,4 @@ class Problem:
         """A bound on the error in the value of the Lagrangian: measured noise, and rounding."""
         terms = abs(point.f) + point.f_terms + abs(v).dot(abs(point.constraints) + point.terms)
         noise = NOISE * self.accuracy.eps * terms + point.f_noise
-        return float(
-            noise if point.c_errors is None else noise + abs(v).dot(point.constraint_noise())
-        )
+        return float(noise + abs(v).dot(point.constraint_noise()))

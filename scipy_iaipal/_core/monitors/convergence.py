@@ -11,7 +11,7 @@ import numpy as np
 
 from ..algorithms.back_off import residual_goal
 from ..algorithms.stall import RunningMinimum
-from ..model.arrays import COARSEST, ROUNDING, TINY, Array, clip, largest
+from ..model.arrays import COARSEST, ROUNDING, TINY, Array, all_true, any_true, clip, largest
 from ..model.certificate import Certificate
 from ..model.iterate import Iterate
 from ..model.matrix import DENSE_VARIABLES
@@ -24,9 +24,8 @@ from ..termination.rounding import rounded, vanishing
 from ..termination.step import evaluate
 from ..termination.valley import is_far_from_goal, valley_goal
 
-SETTLED = (
-    100.0  # a step of fewer tolerances is of no use; constraints must hold with as much to spare
-)
+# A step of fewer tolerances than this is of no use. Constraints must hold with as much to spare.
+SETTLED = 100.0
 AGAIN = 100.0  # fall in the step before the termination step is tried again against the estimate
 LINGERING = 4  # so many negligible steps in a row are worth it, whatever the estimate
 PATIENCE = 2  # iterates in a row whose violation does not halve
@@ -95,7 +94,7 @@ class ConvergenceMonitor:
         if iterate.interior or not math.isfinite(c.optimality + c.violation):
             return Candidate(iterate)
         self._distances = self._distances[-1], self._distance
-        self._distance = largest(self._step) / (largest(self.typical.size) + TINY)
+        self._distance = largest(self._step) / (self.typical.largest_size() + TINY)
         self._distance *= c.optimality > 0
         if c.point.uncontrolled:
             rate = min(self._distance / (min(self._distances[0], 1.0) + TINY), 1.0) ** 0.5
@@ -130,21 +129,27 @@ class ConvergenceMonitor:
         negligible = self._distance <= SETTLED * tol
         if c.infeasibility > 1:  # zeros may mend constraints as well as the residual
             return self._at_zeros(iterate) if negligible else None
-        estimate = kkt_test(problem, c, self._measured or self._secant_curvature(c), self.typical)
         self._violation.update(c.violation)
         self._residual.update(c.optimality)
+        if self._distance <= tol and SETTLED * c.infeasibility <= 1:
+            first_order = abs(c.point.g) + c.point.J.abs_tdot(abs(c.v))
+            if all_true(abs(c.residual) + c.subgradient_error <= tol * first_order):
+                return self._terminate(iterate)  # it needs no curvature to pass
+        estimate = kkt_test(problem, c, self._measured or self._secant_curvature(c), self.typical)
         self._lingering = self._lingering + 1 if negligible else 0
         short = estimate.failing
         if estimate.passes:
             goal = valley_goal(problem, c, estimate, self.typical)
-            if np.count_nonzero(c.error > goal) and problem.accuracy.refine():
+            if any_true(np.greater(c.error, goal)) and problem.accuracy.refine():
                 return None
             if self._is_settled(iterate, estimate, goal):
                 return self._terminate(iterate)
             self.promising = not is_far_from_goal(problem, c, estimate, goal)
             short = abs(c.residual) - MARGIN * c.error > goal
-        if negligible and short.any() and vanishing(problem, self.typical, self._step)[short].all():
-            return self._at_zeros(iterate)
+        if negligible and any_true(short):
+            zero = vanishing(problem, self.typical, self._step)
+            if all_true(zero[short]):
+                return self._at_zeros(iterate)
         arrived = self._distance <= tol / AGAIN or self._lingering > LINGERING
         if arrived and not estimate.passes and self._tried.update(self._distance):
             return self.conclude(iterate)
@@ -182,7 +187,7 @@ class ConvergenceMonitor:
     def _at_zeros(self, iterate: Iterate, always: bool = False) -> Candidate | None:
         """The point with its vanishing variables at zero, if a try is due and that passes."""
         zero = vanishing(self.problem, self.typical, self._step)
-        if not (zero.any() and (always or self._tried.update(self._distance))):
+        if not (any_true(zero) and (always or self._tried.update(self._distance))):
             return None
         there = rounded(self.problem, iterate, zero)
         if there is None:
@@ -202,7 +207,7 @@ class ConvergenceMonitor:
         self.converged = candidate.passes and self._is_settled(
             candidate.iterate, test, candidate.goal
         )
-        if np.count_nonzero(test.coarse):
+        if any_true(test.coarse):
             self.problem.accuracy.widen(test.coarse)
         if candidate.probes and not self.converged:
             self._measured = curvature(self.problem, c.point, c.v, candidate.probes)
@@ -211,7 +216,7 @@ class ConvergenceMonitor:
     def _is_settled(self, iterate: Iterate, test: KktTest, goal: Array | float) -> bool:
         """Whether a point that passes does so with room to spare, and its step is negligible."""
         problem, c, tolerances = self.problem, iterate.certificate, self.problem.tolerances
-        if np.count_nonzero(abs(c.residual) - MARGIN * c.error > goal):
+        if any_true(abs(c.residual) - MARGIN * c.error > goal):
             return False
         if iterate.algorithm and not self._residual.age and self.is_high(c):
             return False
@@ -229,4 +234,4 @@ class ConvergenceMonitor:
         scale, length = test.scale + TINY, self.typical.length
         length = clip(largest(scale * length) / scale, length, largest(length))
         share = max(SETTLED * tolerances.relative, test.accuracy, ROUNDING)
-        return not np.count_nonzero(abs(iterate.step) > share * length)
+        return not any_true(abs(iterate.step) > share * length)

@@ -9,7 +9,7 @@ from ..model.problem import Point
 from .kkt import KktTest
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Candidate:
     """The KKT test rests on the iterate and these probes alone."""
 

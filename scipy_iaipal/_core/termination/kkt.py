@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.arrays import COARSEST, EPS, ROUNDING, TINY, Array, largest
+from ..model.arrays import COARSEST, EPS, ROUNDING, TINY, Array, any_true, largest
 from ..model.certificate import Certificate
 from ..model.problem import CLEAR, Problem
 from ..scaling.typical import TypicalX
@@ -77,7 +77,7 @@ def kkt_test(problem: Problem, c: Certificate, H: Curvature, typical: TypicalX) 
         noise_shares = (c.v != 0) * point.constraint_noise() / (point.J.abs_dot(lengths) + TINY)
         accuracy = max(accuracy, min(largest(shares), 1.0), min(largest(noise_shares), COARSEST))
 
-    stationary = not np.count_nonzero(failing | coarse)
+    stationary = not any_true(failing | coarse)
     accuracy *= accuracy > problem.tolerances.relative
     if problem.tolerances.stationarity is not None:  # it replaces both rules
         stationary = c.optimality + np.max(c.subgradient_error) <= problem.tolerances.stationarity

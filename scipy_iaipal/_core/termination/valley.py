@@ -6,7 +6,7 @@ That is nothing, unless |x|'|H||x| is far larger than f itself, as it is in a fi
 
 import numpy as np
 
-from ..model.arrays import COARSEST, ROUNDING, TINY, Array
+from ..model.arrays import COARSEST, ROUNDING, TINY, Array, any_true
 from ..model.certificate import Certificate
 from ..model.problem import CLEAR, Problem
 from ..scaling.typical import LEAST_LENGTH, TypicalX
@@ -53,9 +53,9 @@ def is_far_from_goal(problem: Problem, c: Certificate, test: KktTest, goal: Arra
     if test.variation > STIFF * abs(c.fun) and not _is_zero(problem.tolerances.relative, c, test):
         beyond = np.maximum(beyond, c.error / CLEAR)
     beyond = beyond / CLEAR - goal
-    if not np.count_nonzero(beyond > 0):
+    if not any_true(beyond > 0):
         return False
-    return bool((beyond > np.sqrt(test.diagonal * problem.value_noise(c.point, c.v))).any())
+    return any_true(beyond > np.sqrt(test.diagonal * problem.value_noise(c.point, c.v)))
 
 
 def _is_zero(tol: float, c: Certificate, test: KktTest) -> bool:

@@ -131,10 +131,8 @@ class ConvergenceMonitor:
             return self._at_zeros(iterate) if negligible else None
         self._violation.update(c.violation)
         self._residual.update(c.optimality)
-        if self._distance <= tol and SETTLED * c.infeasibility <= 1:
-            first_order = abs(c.point.g) + c.point.J.abs_tdot(abs(c.v))
-            if all_true(abs(c.residual) + c.subgradient_error <= tol * first_order):
-                return self._terminate(iterate)  # it needs no curvature to pass
+        if negligible and (self._is_warm_start(c) or self._needs_no_curvature(c)):
+            return self._terminate(iterate)
         estimate = kkt_test(problem, c, self._measured or self._secant_curvature(c), self.typical)
         self._lingering = self._lingering + 1 if negligible else 0
         short = estimate.failing
@@ -154,6 +152,17 @@ class ConvergenceMonitor:
         if arrived and not estimate.passes and self._tried.update(self._distance):
             return self.conclude(iterate)
         return None
+
+    def _is_warm_start(self, c: Certificate) -> bool:
+        return self.problem.warm is not None and c.point.x is self.problem.x0
+
+    def _needs_no_curvature(self, c: Certificate) -> bool:
+        """Whether the step is within `tol`, and so is the residual beside its first-order terms."""
+        tol, point = self.problem.tolerances.relative, c.point
+        if self._distance > tol or SETTLED * c.infeasibility > 1:
+            return False
+        first_order = abs(point.g) + point.J.abs_tdot(abs(c.v))
+        return all_true(abs(c.residual) + (c.error + c.subgradient_error) <= tol * first_order)
 
     def conclude(self, iterate: Iterate) -> Candidate:
         """Take the termination step at an iterate, however unlikely it is to pass."""
@@ -218,6 +227,8 @@ class ConvergenceMonitor:
         problem, c, tolerances = self.problem, iterate.certificate, self.problem.tolerances
         if any_true(abs(c.residual) - MARGIN * c.error > goal):
             return False
+        if self._is_warm_start(c):
+            return True  # the earlier run has settled it, on the scale of its own path
         if iterate.algorithm and not self._residual.age and self.is_high(c):
             return False
         # The constraints are given time for as long as that helps, unless their noise hides it.

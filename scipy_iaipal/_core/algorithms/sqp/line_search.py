@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.arrays import Array, finite, largest
+from ...model.arrays import TINY, Array, finite, largest
 from ...model.problem import NOISE, Point
 from ...qp.subproblem import quadratic_penalty
 from .kinks import kinks_along
@@ -20,7 +20,6 @@ MAX_CANCELLATION = 1e-5  # the most that such a rise may be, relatively, in low 
 INEXACT = 0.2  # relative error in noisy derivatives that a step towards feasibility survives
 MANY = 1000  # variables, in a sum over which rounding hides the decrease from a short step
 VISIBLE = 1e-9  # relative length of a step that is then progress all the same
-MAX_STEP = 2.0  # in sizes of x, beyond which linearised constraints say little
 
 
 class LineSearchResult(NamedTuple):
@@ -34,8 +33,8 @@ class LineSearchResult(NamedTuple):
     kinks: Array | None = None  # see `kinks_along`
 
 
-def line_search(state: State, solution: QpSolution) -> LineSearchResult:
-    """Find a point along the QP's step that meets the Armijo condition."""
+def line_search(state: State, solution: QpSolution, longest: float) -> LineSearchResult:
+    """Find a point along the QP's step that meets the Armijo condition, within `longest` of x."""
     problem, point, scaled = state.problem, state.point, state.scaled
     x, d = point.x, solution.step.d
     merit = _Merit(state, solution)
@@ -44,9 +43,7 @@ def line_search(state: State, solution: QpSolution) -> LineSearchResult:
     linearised = merit.linearised(trial, d)
     others = merit.others(trial, linearised)  # the change in all terms but f
     predicted = float(point.g.dot(solution.direction)) + others
-    t = 1.0
-    if nonlinear:
-        t = min(t, MAX_STEP * max(state.size, 1.0) / (largest(d) or 1.0))
+    t = min(1.0, longest / (largest(d) + TINY))
     undefined = False
     rejected: list[tuple[Array, Array]] = []
     for count in range(TRIALS):

@@ -47,7 +47,7 @@ def sqp(
                 if refined is not None:
                     state.move_to(refined)
                     continue
-            result = line_search(state, solution)  # 3.
+            result = line_search(state, solution, state.longest_step(iterate.certificate))  # 3.
         except Singular:
             result = LineSearchResult(None)
             stalled = suspect = True

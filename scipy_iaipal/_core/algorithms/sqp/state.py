@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ...hessians.pair import Pair
-from ...model.arrays import Array, clip, largest, norm
+from ...model.arrays import Array, any_true, clip, largest, norm
 from ...model.certificate import Certificate, certify
 from ...model.feasibility import feasibility_tolerances
 from ...model.iterate import Iterate
@@ -26,7 +26,9 @@ if TYPE_CHECKING:
 
 CONSISTENT = 0.01  # share of their violation that linearised constraints may keep after a step
 LONG = 0.1  # share of the size of x, beyond which a step outdates the feasibility tolerances
+MAX_STEP = 2.0  # the longest step along inexact linearisations, in sizes of x
 STIFF = 1e3  # a model this far above the unit curvature suggests degenerate constraints
+SHRINKING = 0.6  # factor on a constraint's gradient; each step to a double root halves it
 FLOOR = 1e-6  # least curvature over the unit curvature, which bounds the steps of a linear f
 LEAST_UNIT = 1e-200  # stands in for a unit curvature of zero
 SINGULARITY = 1e3  # a step whose gradients overstate its curvature by this factor began at a pole
@@ -89,6 +91,7 @@ class State:
         on_bounds = (x >= problem.h.upper) * 1 - (x <= problem.h.lower)
         working_set = np.concatenate((on_bounds, np.sign(self.p).astype(int)))
         self.guess = Step(np.zeros(len(x)), 0 * self.p, working_set)
+        self._norms = self.scaled.norms  # of the constraints' gradients at the last iterate
         self.degenerate = False  # whether constraint gradients seem to vanish at the solution
 
     def move_to(self, point: Point, least_size: float = 0.0) -> None:
@@ -155,7 +158,10 @@ class State:
         normal = None if scaled.sums is None else scaled.sums.tdot(v[m:])
         certificate = certify(self.problem, self.point, v[:m], solution.penalty, normal=normal)
         self.tolerances = certificate.tolerances
-        self.degenerate |= stiff and certificate.infeasibility > 1
+        if stiff:
+            shrinking = any_true(scaled.norms < SHRINKING * self._norms)
+            self.degenerate |= shrinking or certificate.infeasibility > 1
+        self._norms = scaled.norms
         return Iterate(
             certificate,
             "newton",
@@ -165,6 +171,15 @@ class State:
             curvature=self.model.export,
             kinks_ahead=kinks,
         )
+
+    def longest_step(self, c: Certificate) -> float:
+        """The length of a scaled step, beyond which the linearised constraints say little."""
+        if len(self.linearity.nonlinear):
+            return MAX_STEP * max(self.size, 1.0)
+        if c.infeasibility <= 1 or self.point.c_errors is None:
+            return math.inf
+        # Errors in a Jacobian let conflicting constraints seem to meet, far away.
+        return MAX_STEP * max(self.size, norm(c.violations / self.scaled.norms[: self.scaled.m]))
 
     def update(self, solution: QpSolution, c: Certificate, result: "LineSearchResult") -> None:
         """Move to the point that the line search found, and update all that depends on the step."""

@@ -127,4 +127,4 @@ def _deviation(residual_map: Array, changes: Array) -> Array:
 def _varies(changes: Array) -> Array:
     """Whether each output took at least three values, as it must to show its noise."""
     ordered = np.sort(changes, axis=0)
-    return np.greater(np.add.reduce(ordered[1:] != ordered[:-1]), 1)
+    return np.asarray(np.add.reduce(ordered[1:] != ordered[:-1]) > 1)

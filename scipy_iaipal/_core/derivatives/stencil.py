@@ -20,7 +20,7 @@ def nodes(x: Array, step: Array, lower: Array, upper: Array) -> Array:
     above, below = upper - x, x - lower
     least = np.minimum(above, below)
     if all_true(least >= 3 * step):
-        return np.add(x, CENTRAL * step)
+        return np.asarray(x + CENTRAL * step)
     room = np.maximum(above, below)
     central = (least >= step) & (room >= CENTRAL[-1] * step)
     sign = np.where(above >= np.minimum(3 * step, room), 1.0, -1.0)

@@ -234,19 +234,18 @@ class Point:
 
     def gradient_error(self, v: Array) -> Array | float:
         """A bound on the error in each entry of g + J'v."""
-        of_f, of_c = self.f_errors, self.c_errors
-        return _weighted(of_f and of_f.jacobian, of_c and of_c.jacobian, v)
+        return self._weighted("jacobian", v)
 
     def diagonal_curvature(self, v: Array) -> Array | float:
         """The size of the diagonal of the Lagrangian's Hessian, as far as differences showed it."""
-        of_f, of_c = self.f_errors, self.c_errors
-        return _weighted(of_f and of_f.curvature, of_c and of_c.curvature, v)
+        return self._weighted("curvature", v)
 
-
-def _weighted(of_f: Matrix | None, of_c: Matrix | None, v: Array) -> Array | float:
-    """The one row of f, plus the rows of the last constraints weighted by |v|."""
-    total = 0.0 if of_f is None else of_f.data[0]
-    return total if of_c is None else total + of_c.tdot(abs(v[len(v) - of_c.m :]))
+    def _weighted(self, part: str, v: Array) -> Array | float:
+        """A part of `Errors`: its one row for f, plus those for c weighted by |v|."""
+        of_f = getattr(self.f_errors, part, None)
+        of_c = getattr(self.c_errors, part, None)
+        total = 0.0 if of_f is None else of_f.data[0]
+        return total if of_c is None else total + of_c.tdot(abs(v[len(v) - of_c.m :]))
 
 
 @dataclass(frozen=True, slots=True)

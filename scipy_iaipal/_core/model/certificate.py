@@ -12,7 +12,7 @@ WORTH = 10.0  # a violation may change the objective by this multiple of `tol`, 
 START_STEP = 1e-4  # prox step that takes x into the domain of h and barely moves it otherwise
 
 
-@dataclass(slots=True)
+@dataclass(frozen=True, slots=True)
 class Certificate:
     """residual = g + subgradient + J'v, with subgradient in dh(x).
 

@@ -11,7 +11,7 @@ from .problem import Point, Problem
 JUMP = 0.02  # least change in a gradient that is a kink, as a share of its size
 
 
-@dataclass(slots=True)
+@dataclass(frozen=True, slots=True)
 class Iterate:
     """A point with its certificate, and what its algorithm has learnt there."""
 
@@ -31,7 +31,7 @@ class Iterate:
     composed: list[tuple[Array, Array]] = field(default_factory=list)
 
 
-@dataclass(slots=True)
+@dataclass(frozen=True, slots=True)
 class DerivativeRequest:
     """A request for better derivatives, or a measure of their noise, at a point."""
 

@@ -173,7 +173,7 @@ class Nonsmooth:
         return np.minimum(width, 1.0), np.where(width < WIDEST, width, 1.0)
 
 
-@dataclass
+@dataclass(frozen=True)
 class Point:
     """A point with everything that the user's functions say about it."""
 

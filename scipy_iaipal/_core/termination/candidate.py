@@ -9,7 +9,7 @@ from ..model.problem import Point
 from .kkt import KktTest
 
 
-@dataclass(slots=True)
+@dataclass(frozen=True, slots=True)
 class Candidate:
     """The KKT test rests on the iterate and these probes alone."""
 

@@ -15,7 +15,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from .algorithms.bundle.method import bundle, variable_scales
+from .algorithms.bundle.method import bundle
 from .algorithms.interior_point.homotopy import homotopy
 from .algorithms.interior_point.method import interior_point
 from .algorithms.primal_dual.method import primal_dual
@@ -35,6 +35,7 @@ from .monitors.progress import WINDOW, Event, ProgressMonitor
 from .phase import Outcome, Phase, Recorder
 from .restoration import restore
 from .scaling.first_step import Scales, scales
+from .scaling.kinked import variable_scales
 from .termination.candidate import Candidate
 from .termination.refutation import refutes
 from .termination.second_order import Restart, descent

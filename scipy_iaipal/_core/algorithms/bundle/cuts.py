@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.arrays import EPS, Array, clip, largest
+from ...model.arrays import EPS, Array, all_true, clip, largest
 from ...model.problem import NOISE, Point, Problem
 
 # Distances, in the maximum norm of the scaled variables:
@@ -23,7 +23,6 @@ class Cuts(NamedTuple):
 
     function: Array  # the number of the function that it linearises
     y: Array  # the point at which it does
-    jitter: Array  # the direction in which y was moved at random
     value: Array
     gradient: Array
     error: Array  # a bound for each entry of the gradient
@@ -41,13 +40,22 @@ class Cuts(NamedTuple):
         return Cuts(*map(np.concatenate, zip(kept, new, strict=True)))
 
     def linearisation_errors(self, x: Array, values: Array) -> Array:
-        """The distance of each cut from its function at x, where the functions have m + 1 `values`.
-
-        A cut of a nonconvex function may lie above it, and is then taken to lie as far below.
-        """
+        """How far each cut lies below its function at x, where those have m + 1 `values`."""
         at_x = self.value + (self.gradient * (x - self.y)).sum(axis=1)
-        errors: Array = abs(values[self.function] - at_x)
+        errors: Array = values[self.function] - at_x
         return errors
+
+    def locality(self, x: Array, values: Array, scale: Array, tolerance: float) -> Array:
+        """The locality measures max(|linearisation error|, concavity |(y - x) / scale|^2).
+
+        A far cut of a nonconvex f may meet it at x by chance, and would then block the steps. The
+        concavity is the least that explains why cuts lie above f by more than `tolerance`.
+        """
+        errors = self.linearisation_errors(x, values)
+        of_f = self.function == len(values) - 1
+        squares = (((self.y - x) / scale) ** 2).sum(axis=1) * of_f
+        concavity = np.max(of_f * (-errors - tolerance) / (squares + NEAR**2))
+        return np.maximum(abs(errors), concavity * squares)
 
 
 def values_of(point: Point) -> Array:
@@ -85,9 +93,7 @@ class Sampler:
         self.radius = RADIUS
         self._random = np.random.default_rng(0)
 
-    def sample(
-        self, x: Array, step: Array, least: float, jitter: Array | None = None
-    ) -> tuple[Point, Cuts] | None:
+    def sample(self, x: Array, step: Array, least: float) -> tuple[Point, Cuts] | None:
         """A point beside x + step, and its cuts; None if every attempt fails.
 
         The step is first extended to the scaled length `least`, if it is shorter.
@@ -95,9 +101,7 @@ class Sampler:
         h = self.problem.h
         length = largest(step / self.scale) or np.inf
         for attempt in range(ATTEMPTS):
-            if attempt or jitter is None:
-                signs = self._random.choice([-1, 1], len(x))
-                jitter = signs * self._random.uniform(0.5, 1, len(x))
+            jitter = self._random.choice([-1, 1], len(x)) * self._random.uniform(0.5, 1, len(x))
             y = clip(x + step * max(1, least / length), h.lower, h.upper)
             move = JITTER * self.radius * self.scale * jitter
             move = np.where(h.inside(y + 2 * move), move, -move)
@@ -106,9 +110,8 @@ class Sampler:
             point = self.problem.point(y, probe=True)
             if point is not None:
                 ones = np.ones(len(self.functions))
-                columns = self.functions, np.outer(ones, y), np.outer(ones, jitter)
                 own = (part[self.functions] for part in (values_of(point), *gradients_of(point)))
-                cuts = Cuts._make((*columns, *own, ones))
+                cuts = Cuts._make((self.functions, np.outer(ones, y), *own, ones))
                 if not cuts.error.any() or self._is_accurate(cuts, y):
                     return point, cuts
             if attempt:  # a single failure may be chance
@@ -125,4 +128,4 @@ class Sampler:
         z = np.maximum(y - step, self.problem.h.lower)
         sizes = abs(cuts.gradient)
         allowed = MISMATCH * sizes @ step + NOISE * EPS * (abs(cuts.value) + sizes @ abs(z))
-        return bool((cuts.linearisation_errors(z, evaluate(self.problem, z)) <= allowed).all())
+        return all_true(abs(cuts.linearisation_errors(z, evaluate(self.problem, z))) <= allowed)

@@ -18,14 +18,14 @@ from dataclasses import replace
 import numpy as np
 
 from ...linalg.dense import Singular
-from ...model.arrays import COARSEST, TINY, Array, clip, finite, largest
+from ...model.arrays import Array, clip, finite, largest
 from ...model.certificate import Certificate, certify
 from ...model.feasibility import feasibility_tolerances
 from ...model.iterate import DerivativeRequest, ExitReason, Iterate, Iterates
 from ...model.problem import Point, Problem
 from ..back_off import backed_off_limits
 from .aggregate import aggregate, error_tolerance, shows_kink
-from .cuts import NEAR, RADIUS, Cuts, Sampler, evaluate, values_of
+from .cuts import NEAR, RADIUS, Sampler, evaluate, values_of
 from .metric import Metric
 from .subproblem import Solution, solve_subproblem
 
@@ -35,19 +35,7 @@ GOOD = 0.9  # share of the predicted decrease at which B has proved too large
 BACK_OFF = 0.1  # share of its tolerance by which an inequality is tightened, so as to end feasible
 MISSED = 0.1  # share of the error tolerance by which a cut may always miss its trial point
 HIDDEN = 100.0  # the residual may hide a fall of so many error tolerances over the scale of x
-OVERSIZE = 1e3  # a variable whose term is so many times the others' has started far too large
-
-
-def variable_scales(problem: Problem, point: Point, sides: Array, size: Array) -> Array:
-    """The `size` of each variable, raised to that at which it matters to the kinked functions."""
-    h = problem.h
-    derivatives = point.J.abs_tdot(abs(sides[:-1])) + sides[-1] * abs(point.g) + TINY
-    terms = largest(derivatives * point.x) + abs(point.f)
-    if sides[-1] and terms:
-        size = np.minimum(size, OVERSIZE * terms / derivatives)
-    most = np.minimum(largest(size) or 1.0, np.maximum(h.upper - h.lower, size))
-    scale = clip(largest(derivatives * size) / derivatives, size, most) if size.any() else most
-    return np.where(scale > 0, scale, 1.0)
+STIFFEN = 1.3  # the factor on B after a step that raised the merit function
 
 
 def bundle(problem: Problem, start: Certificate, sides: Array, lengths: Array) -> Iterates:
@@ -80,7 +68,7 @@ def bundle(problem: Problem, start: Certificate, sides: Array, lengths: Array) -
         violations = centre.constraints - clip(centre.constraints, *limits)
         if qp is not None:  # an inactive constraint that violates its other limit changes sides
             sides[:m][(qp.v[:m] == 0) & (sides[:m] * violations < 0)] *= -1
-        errors = cuts.linearisation_errors(x, values_of(centre))
+        errors = cuts.locality(x, values_of(centre), scale, tolerance)
         near = (abs(cuts.y - x) <= NEAR * scale).all(axis=1)
         exact = near & (errors <= tolerance) & (cuts.function == m)
         try:
@@ -109,12 +97,8 @@ def bundle(problem: Problem, start: Certificate, sides: Array, lengths: Array) -
                 differentiated = centre
                 combined, kinks = aggregate(centre, active)
             c = certify(problem, combined, v, 0.0, normal=qp.normal)
-            residual = largest(c.residual * scale)
-            certifiable = residual <= HIDDEN * tolerance
-            small = residual <= COARSEST * largest((combined.spread + abs(combined.g)) * scale)
-            if (certifiable or small or not kinks) and not shows_kink(
-                problem, combined, active, jumps
-            ):
+            certifiable = largest(c.residual * scale) <= HIDDEN * tolerance
+            if (certifiable or not kinks) and not shows_kink(problem, combined, active, jumps):
                 return ExitReason.FINISHED
             if certifiable:
                 iterate = Iterate(c, "bundle", qp.d, kinks=kinks)
@@ -138,12 +122,13 @@ def bundle(problem: Problem, start: Certificate, sides: Array, lengths: Array) -
 
         # 4. A far cut of a nonconvex function can hold the step to nothing without meeting it.
         if far.any() and (converged or length <= sampler.radius / 3):
-            if serious:
-                centre = _moved(centre, qp.trial, values)
-            gathered = _gathered(sampler, cuts, far, centre.x)
-            if gathered is None:
-                return ExitReason.UNSUITED
-            cuts = gathered
+            steps = np.unique(cuts.y[far], axis=0) - x
+            cuts = cuts.subset(~far)
+            for step in steps:
+                sample = sampler.sample(x, step * SHORT / largest(step / scale), 0)
+                if sample is None:
+                    return ExitReason.UNSUITED
+                cuts = cuts.joined(sample[1])
             continue
         # A step that gains less than the tolerance is extended, to find the pieces beyond x.
         negligible = predicted <= tolerance
@@ -156,7 +141,9 @@ def bundle(problem: Problem, start: Certificate, sides: Array, lengths: Array) -
         oldest = inactive.cumsum() <= len(inactive) - memory
         cuts = cuts.subset(~(inactive & oldest)).joined(new)
         # Cuts from another piece than the trial point's do not cut it off: sample closer to it.
-        missed = np.append(penalties, 1)[new.function] @ new.linearisation_errors(qp.trial, values)
+        missed = np.append(penalties, 1)[new.function] @ abs(
+            new.linearisation_errors(qp.trial, values)
+        )
         is_other_piece = missed > max(MISSED * tolerance, (predicted - actual) / 2)
         if is_other_piece and (length <= SHORT or not serious):
             sampler.radius /= 2
@@ -174,6 +161,9 @@ def bundle(problem: Problem, start: Certificate, sides: Array, lengths: Array) -
                 metric.B *= np.outer(wanted / scale, wanted / scale)
                 scale = sampler.scale = wanted
                 problem.accuracy.restart(scale)
+        # An update acts in one direction, which is too slow if many have too little curvature.
+        if actual < 0 and not negligible:
+            metric.B *= STIFFEN
         metric.bound(relax=serious and actual > GOOD * predicted)
     return ExitReason.STALLED
 
@@ -181,16 +171,3 @@ def bundle(problem: Problem, start: Certificate, sides: Array, lengths: Array) -
 def _moved(point: Point, x: Array, values: Array) -> Point:
     """x with its m + 1 values, and with the derivatives of a point beside it."""
     return replace(point, x=x, f=float(values[-1]), constraints=values[:-1])
-
-
-def _gathered(sampler: Sampler, cuts: Cuts, far: Array, x: Array) -> Cuts | None:
-    """The cuts, with each `far` one sampled again on the way to it from x; None if that fails."""
-    points, first = np.unique(cuts.y[far], axis=0, return_index=True)
-    jitters = cuts.jitter[far][first]
-    cuts = cuts.subset(~far)
-    for step, jitter in zip(points - x, jitters, strict=True):
-        sample = sampler.sample(x, step * SHORT / largest(step / sampler.scale), 0, jitter)
-        if sample is None:
-            return None
-        cuts = cuts.joined(sample[1])
-    return cuts

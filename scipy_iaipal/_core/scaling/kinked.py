@@ -1,0 +1,20 @@
+"""The scale of each variable for the bundle method, which sets its metric and where it samples."""
+
+import numpy as np
+
+from ..model.arrays import TINY, Array, clip, largest
+from ..model.problem import Point, Problem
+
+OVERSIZE = 1e3  # a variable whose term is so many times the others' has started far too large
+
+
+def variable_scales(problem: Problem, point: Point, sides: Array, size: Array) -> Array:
+    """The `size` of each variable, raised to that at which it matters to the kinked functions."""
+    h = problem.h
+    derivatives = point.J.abs_tdot(abs(sides[:-1])) + sides[-1] * abs(point.g) + TINY
+    terms = largest(derivatives * point.x) + abs(point.f)
+    if sides[-1] and terms:
+        size = np.minimum(size, OVERSIZE * terms / derivatives)
+    most = np.minimum(largest(size) or 1.0, np.maximum(h.upper - h.lower, size))
+    scale = clip(largest(derivatives * size) / derivatives, size, most) if size.any() else most
+    return np.where(scale > 0, scale, 1.0)

@@ -92,7 +92,7 @@ def hides_kinks(problem: Problem, at: Candidate, typical: TypicalX) -> bool:
     """Whether the KKT test took kinks of f for noise or curvature, and they may line a valley."""
     c, test, h = at.certificate, at.test, problem.h
     x, value = c.point.x, abs(c.fun)
-    if test is None or value <= COARSEST or test.second.dot(abs(x)) <= STIFF * value:
+    if test is None or test.second.dot(abs(x)) <= STIFF * value:
         return False
     if c.point.f_noise > COARSEST * value:
         return True

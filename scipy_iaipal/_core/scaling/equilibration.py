@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, cg
+from scipy.sparse.linalg import lsqr
 
 from ..model.arrays import ROUNDING, TINY, Array, clip, finite, irregular, largest, norm
 from ..model.matrix import ZERO_ROW, Matrix
@@ -30,8 +30,7 @@ SPREAD = 0.2  # of the lengths of their moves, which would else be all alike at 
 PROBE = 1e-3  # share of the size of x over which a curvature is measured
 FAINT = 1e3  # a change in a derivative counts from so many times its error
 BETTER = 0.6  # share of the unevenness that fitted factors may leave; stray entries cannot do that
-FIT_STEPS = 200  # of conjugate gradients
-FIT_TOLERANCE = 1e-6  # on their residual
+FIT_STEPS = 200  # of LSQR
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,35 +59,29 @@ def equilibrate(problem: Problem, point: Point) -> ScaleFactors:
     for link in problem.links:  # z = D x begins with the length of a typical row of D as its scale
         size[link.columns] = 0.0
         size[link.columns] = problem.A.scaled(columns=size).row_norms()[link.rows].mean() or 1.0
-    passes, even = (PASSES, EVEN_MATRIX) if problem.A.explicit else (OPERATOR_PASSES, EVEN_OPERATOR)
     curvatures = _hessian_columns(problem, point, size, rng)
+    curved = curvatures.any()
+    passes, even = (PASSES, EVEN_MATRIX) if problem.A.explicit else (OPERATOR_PASSES, EVEN_OPERATOR)
+    if curved:
+        passes, even = HESSIAN_PASSES, EVEN_HESSIAN
     for _ in range(passes):
-        # The curved blocks move as one, or a faint column would get a scale at which f is stiff.
-        entries = column_sizes(size)
-        curved = curvatures * entries > 0
-        if curved.any():
-            entries[curvatures > 0] = np.median(entries[curved])
-        if (factors := _factors(entries, even)) is None:
-            break
-        size *= factors
-    size = _unless_alike(size)
-    fitted = None if curvatures.any() else _fitted(problem, point, size)
-    if fitted is not None:
-        return ScaleFactors(fitted)
-    for _ in range(HESSIAN_PASSES * curvatures.any()):
         # The constraints hold a flat block to the entries of the most curved one. H limits the step
         # and they do not, so they hold a curved block only if they fix many directions.
-        rows = column_sizes(size)
-        most = np.argmax(rows * curvatures)
-        if rows[most] * curvatures[most]:
-            rows *= curvatures[most] / rows[most]
-        fixed = min(problem.A.m / n, 1)
-        entries = np.where(curvatures > 0, np.maximum(curvatures, fixed**2 * rows), rows)
-        if (factors := _factors(entries, EVEN_HESSIAN)) is None:
+        entries = column_sizes(size)
+        most = np.argmax(entries * curvatures)
+        if entries[most] * curvatures[most]:
+            entries *= curvatures[most] / entries[most]
+        entries[curvatures > 0] *= min(problem.A.m / n, 1) ** 2
+        factors = _factors(np.maximum(entries, curvatures), even)
+        if factors is None:
             break
         size *= factors
-        curvatures = _hessian_columns(problem, point, size, rng)
-    size = _unless_alike(size)
+        if curved:
+            curvatures = _hessian_columns(problem, point, size, rng)
+    if not finite(size) or size.max() <= ALIKE * size.min():
+        size = np.ones(n)
+    if problem.A.explicit and not curved:
+        size = _fitted(problem, point, size)
     return ScaleFactors(size if np.ptp(size) else 1.0)
 
 
@@ -104,15 +97,13 @@ def _coupling(problem: Problem) -> Matrix:
     return A.scaled(1.0 * (abs(square - A.dot(u * u) * A.dot(u**0)) > rounding * square))
 
 
-def _fitted(problem: Problem, point: Point, size: Array) -> Array | None:
+def _fitted(problem: Problem, point: Point, size: Array) -> Array:
     """Factors that bring the blocks of [A b; g' 0] nearest to 1, by least squares on logarithms.
 
-    They do not depend on the user's units. None unless they are far better than `size`.
+    They do not depend on the user's units. `size` is kept unless they are far better.
     """
     A = problem.A
     n = len(size)
-    if not (A.explicit and A.m):
-        return None
     _, first, labels = np.unique(problem.h.blocks.largest(np.arange(n)), True, True)
     members = sp.csr_array((np.ones(n), (np.arange(n), labels)))
     met = clip(point.constraints, problem.lower, problem.upper)
@@ -121,34 +112,27 @@ def _fitted(problem: Problem, point: Point, size: Array) -> Array | None:
     a, b, g = map(sp.coo_array, squares)
     table = sp.coo_array(sp.bmat([[a, b], [g, None]]))
     table.eliminate_zeros()
-    m, k = table.shape
-    i, j = table.row, table.col
-    logs = np.log(table.data) / 2
-    if not (len(logs) and finite(logs)):
-        return None
-    in_row = np.maximum(np.bincount(i, minlength=m), 1)
-    in_column = np.bincount(j, minlength=k)
+    logs = np.log(table.data) / 2 + np.append(np.log(size[first]), 0.0)[table.col]
+    seen = np.isin(labels, table.col)
+    if not (A.m and seen.any() and finite(logs)):
+        return size
 
-    def uneven(entries: Array) -> Array:
-        return np.asarray(entries - (np.bincount(i, entries, m) / in_row)[i])
+    def fit(columns: Array) -> tuple[Array, float]:
+        """Fit a term to each row, and to each label in `columns`. Returns those, and the misfit."""
+        entries = np.arange(len(logs))
+        where = np.tile(entries, 2), np.append(table.row, table.shape[0] + columns)
+        E = Matrix(sp.csr_array((np.ones(2 * len(logs)), where), (len(logs), sum(table.shape))))
+        unit = E.transposed().unit_factors()
+        terms = unit * lsqr(E.scaled(columns=unit).data, -logs, iter_lim=FIT_STEPS)[0]
+        return terms[table.shape[0] :], abs(logs + E.dot(terms)).sum()
 
-    old = np.r_[np.log(size[first]), 0.0]
-    before = uneven(logs + old[j])
-    limits = uneven(1.0 * (j == k - 1))
-    before -= limits * (limits @ before) / (limits @ limits + TINY)  # b has a scale of its own
-    normal = LinearOperator((k, k), lambda s: np.bincount(j, uneven(s[j]), k), dtype=float)
-    jacobi = sp.diags(1 / np.maximum(in_column, 1))
-    change = cg(
-        normal, -np.bincount(j, before, k), M=jacobi, atol=FIT_TOLERANCE, maxiter=FIT_STEPS
-    )[0]
-    after = before + uneven(change[j])
-    if not (seen := in_column[:-1] > 0).any():
-        return None
+    before = fit(table.col == len(first))[1]  # b has a scale of its own
+    change, after = fit(table.col)
     # Their product is kept: b may be far below the size of x, as where h has a radius.
-    change = (change[:-1] - change[:-1][seen].mean()) * seen
-    if largest(change) > math.log(ALIKE) and abs(after).sum() < BETTER * abs(before).sum():
-        return np.asarray(size * np.exp(change)[labels])
-    return None
+    change = (change[labels] - change[labels[seen]].mean()) * seen
+    if largest(change) > math.log(ALIKE) and after < BETTER * before:
+        size = size * np.exp(change)
+    return size
 
 
 def _factors(entries: Array, even: float) -> Array | None:
@@ -162,11 +146,6 @@ def _factors(entries: Array, even: float) -> Array | None:
     logs = np.log(entries / np.median(entries[seen]), where=seen, out=np.zeros(len(seen)))
     logs *= abs(logs) > -math.log(even)
     return np.exp((logs[seen].mean() - logs) / 2 * seen) if logs.any() else None
-
-
-def _unless_alike(size: Array) -> Array:
-    """The scale factors, or ones if they are all alike."""
-    return size if finite(size) and size.max() > ALIKE * size.min() else np.ones(len(size))
 
 
 def _column_sizes(problem: Problem) -> Callable[[Array], Array]:

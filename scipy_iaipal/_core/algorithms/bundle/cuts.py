@@ -55,7 +55,8 @@ class Cuts(NamedTuple):
         of_f = self.function == len(values) - 1
         squares = (((self.y - x) / scale) ** 2).sum(axis=1) * of_f
         concavity = np.max(of_f * (-errors - tolerance) / (squares + NEAR**2))
-        return np.maximum(abs(errors), concavity * squares)
+        measures: Array = np.maximum(abs(errors), concavity * squares)
+        return measures
 
 
 def values_of(point: Point) -> Array:

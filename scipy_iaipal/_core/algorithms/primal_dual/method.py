@@ -18,8 +18,7 @@ from ...model.certificate import Certificate
 from ...model.iterate import ExitReason, Iterate, Iterates
 from ...model.problem import Problem
 from ...scaling.first_step import Scales
-from ..prox_error import ProxMonitor, at_rounding
-from ..stall import RunningMinimum
+from ..prox_error import ProxMonitor
 from .iteration import PERIOD, Iteration
 from .pd3o import Pd3o
 from .semismooth import semismooth
@@ -55,21 +54,16 @@ def primal_dual(problem: Problem, start: Certificate, scales: Scales) -> Iterate
             break
         name = "splitting" if operator.project.exact else "primal-dual"
         ray = None
-        troubled = progress.note(run, c)
-        if explained := prox.explained(c, operator.gamma, troubled):
-            yield Iterate(explained, name)
-            return ExitReason.INEXACT_PROX
         seems_infeasible = run.drifting and c.infeasibility > 1
         if seems_infeasible and run.count >= next_proof:
             goal = CLOSED_GAP * run.current.length
             next_proof = PROOF_AGAIN * run.count
             ray = separating_weights(operator, run.current.x, goal, run.count)
+        c, reason = prox.explain(c, operator.gamma, troubled=progress.note(run, c))
         passes = yield Iterate(c, name, ray=ray)
+        if reason:
+            return reason
 
-        rounded = at_rounding(problem, scales.scaling, c) if troubled and not passes else None
-        if rounded:
-            yield Iterate(rounded, name)
-            break
         patience = max(PATIENCE, LATE_PATIENCE * (run.count - progress.idle))
         if passes or not run.current.moves:
             patience = PATIENCE_AT_REST
@@ -91,7 +85,7 @@ def primal_dual(problem: Problem, start: Certificate, scales: Scales) -> Iterate
 
 
 class _Progress:
-    """Progress is a halving of the fixed-point residual or the violation, or a clear fall in f + h.
+    """Progress is a halving of the fixed-point residual, or a clear fall in f + h.
 
     `idle` counts the steps since the last.
     """
@@ -99,14 +93,12 @@ class _Progress:
     def __init__(self) -> None:
         self.idle = self._count = 0
         self._halved = self._lowest = math.inf
-        self._violation = RunningMinimum()
 
     def note(self, run: Iteration, c: Certificate) -> bool:
         """Take note of a certified iterate. Returns whether the run has just become slow."""
         residual = run.current.length / math.sqrt(run.operator.gamma)
         fall = self._lowest - c.fun
-        nearer = c.infeasibility > 1 and self._violation.update(c.violation)
-        if nearer or residual < self._halved / 2 or fall > CLEAR_FALL * abs(c.fun):
+        if residual < self._halved / 2 or fall > CLEAR_FALL * abs(c.fun):
             self._halved, self._lowest, self._count = residual, c.fun, run.count
         before = self.idle
         self.idle = run.count - self._count

@@ -90,22 +90,27 @@ class Pd3o:
         z = np.concatenate((z, slacks[project.slack_rows]))
         return self(z if project.exact else np.concatenate((z + project.normal(y), y)))
 
+    def prox(self, z: Array, step: float) -> tuple[Array, Array]:
+        """The prox of h and of the slacks' limits: in the problem's own variables, and like z."""
+        self.problem.work.count_inner()
+        unscaled = self.scaling.prox(self.problem.h, z[: self.n], step)
+        rows = self.project.slack_rows
+        slacks = clip(z[self.n :], self.lower[rows], self.upper[rows])
+        return unscaled, np.concatenate((unscaled / self.scaling.size, slacks))
+
     def __call__(self, argument: Array) -> Evaluation | None:
         """Apply it, for one prox, one gradient and two products with A; None if f is not finite."""
         problem, project, n, size = self.problem, self.project, self.n, self.scaling.size
-        problem.work.count_inner()
-        rows = project.slack_rows
-        end = n + len(rows)
+        end = n + len(project.slack_rows)
         u, y = argument[:end], argument[end:]
         z = u if project.exact else u - project.normal(y)
-        unscaled = self.scaling.prox(problem.h, z[:n], self.gamma)
+        unscaled, x = self.prox(z, self.gamma)
         if not math.isfinite(problem.f.value(unscaled)):
             return None
         g, errors = problem.f.gradient(unscaled)
         gradient = size * g
         if not finite(gradient):
             return None
-        x = np.concatenate((unscaled / size, clip(z[n:], self.lower[rows], self.upper[rows])))
         move = x - u
         move[:n] -= self.gamma * gradient
         if self.weight:

@@ -4,9 +4,7 @@ If a gap remains between the two sets, its direction separates them: it is a Far
 the iterations that minimise f, this one then still has a fixed point, so Anderson's method helps.
 """
 
-import numpy as np
-
-from ...model.arrays import ROUNDING, TINY, Array, clip, norm
+from ...model.arrays import ROUNDING, TINY, Array, norm
 from .anderson import Anderson
 from .pd3o import Pd3o
 
@@ -19,17 +17,12 @@ def separating_weights(operator: Pd3o, z: Array, goal: float, steps: int) -> Arr
     It starts from z, which holds the scaled variables and the slacks, and goes on until the gap is
     below `goal` or settles, for at most max(STEPS, `steps`).
     """
-    problem, project, n = operator.problem, operator.project, operator.n
-    lower = project.unit * problem.lower
-    upper = project.unit * problem.upper
-    slack = project.slack_rows
+    project = operator.project
 
     def at(z: Array) -> tuple[Array, Array, float, Array]:
         """z, its move to the domain and then to the constraints, the gap, and the weights."""
-        problem.work.count_inner()
-        u = operator.scaling.prox(problem.h, z[:n], TINY) / operator.scaling.size
-        w = np.concatenate((u, clip(z[n:], lower[slack], upper[slack])))
-        weights = project.weights(w, lower)
+        w = operator.prox(z, TINY)[1]
+        weights = project.weights(w, operator.lower)
         normal = project.normal(weights)
         return z, w - normal - z, norm(normal), weights
 

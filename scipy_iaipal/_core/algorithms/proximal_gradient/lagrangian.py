@@ -1,7 +1,6 @@
 """The smooth part of the augmented Lagrangian, in a metric that evens out the constraints."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,69 +13,56 @@ from ..projection import Projection
 STALE = 4.0  # a weight that is off by less is not worth a change in the subproblem
 
 
-class PenaltyMetric:
-    """The matrix M of the penalty e'Me/2.
+class Lagrangian:
+    """psi = f + p'e + c e'Me/2, where e is the constraints less their best slacks within `limits`.
 
-    It gives the constraints gradients of unit norm, and makes linear equalities orthonormal as
-    far as a `Projection` can.
+    M gives the constraints gradients of unit norm, and makes linear equalities orthonormal as far
+    as a `Projection` can.
     """
 
-    def __init__(self, problem: Problem, point: Point, scaling: ScaleFactors) -> None:
-        self.scaling = scaling
-        self.weights = scaling.rows(point.J).unit_factors() ** 2
+    def __init__(
+        self, problem: Problem, point: Point, scaling: ScaleFactors, p: Array, c: float
+    ) -> None:
+        self.problem, self.scaling, self.p, self.c = problem, scaling, p, c
+        self.limits = problem.lower, problem.upper
+        self._weights = scaling.rows(point.J).unit_factors() ** 2
         equality = problem.equality[: problem.A.m]
-        self.equalities = np.flatnonzero(equality)
-        if len(self.equalities):
+        self._equalities = np.flatnonzero(equality)
+        if len(self._equalities):
             A = scaling.rows(problem.A).scaled(1.0 * equality)
-            self.project = Projection(A, equality, problem.h.normals)
+            self._project = Projection(A, equality, problem.h.normals)
 
-    def reweigh(self, problem: Problem, point: Point, q: Array) -> bool:
+    def reweigh(self, point: Point, q: Array) -> bool:
         """Weigh anew the constraints whose gradients have changed; False if there are none.
 
         An inactive one may be flat here and steep at its limit, so its weight is never raised.
         """
-        if problem.functions is None:
+        if self.problem.functions is None:
             return False
         norms = self.scaling.rows(point.J).row_norms()
-        stale = (norms > ZERO_ROW) & (np.arange(len(q)) >= problem.A.m)
-        off = self.weights * norms**2
-        stale &= (off > STALE) | ((off < 1 / STALE) & (q != 0))
-        self.weights = np.where(stale, norms**-2, self.weights)
+        off = self._weights * norms**2
+        stale = (off > STALE) | ((off < 1 / STALE) & (q != 0))
+        stale &= norms > ZERO_ROW
+        np.putmask(self._weights, stale, norms**-2)
         return bool(stale.any())
-
-    def dot(self, e: Array) -> Array:
-        """M e."""
-        product: Array = self.weights * e
-        if len(self.equalities):
-            unit = self.project.unit
-            solved = unit * self.project.solve(unit * e[: len(unit)])
-            product[self.equalities] = solved[self.equalities]
-        return product
-
-
-@dataclass(slots=True)
-class Lagrangian:
-    """psi = f + p'e + c e'Me/2, where e is the constraints less their best slacks."""
-
-    problem: Problem
-    metric: PenaltyMetric
-    lower: Array
-    upper: Array
-    p: Array
-    c: float
 
     def terms(self, values: Array) -> tuple[Array, Array]:
         """e, and the multiplier update q = p + c M e."""
-        shifted = values + self.p / (self.c * self.metric.weights)
-        slack = clip(shifted, self.lower, self.upper)
+        shifted = values + self.p / (self.c * self._weights)
+        slack = clip(shifted, *self.limits)
         e = values - slack
-        inactive = (slack == shifted) & (self.lower < self.upper)
-        return e, np.where(inactive, 0.0, self.p + self.c * self.metric.dot(e))
+        q = np.where(slack == shifted, 0.0, self.p + self.c * self._weights * e)
+        if len(self._equalities):
+            rows, unit = self._equalities, self._project.unit
+            q[rows] = (
+                self.p[rows] + self.c * (unit * self._project.solve(unit * e[: len(unit)]))[rows]
+            )
+        return e, q
 
     def distance(self, values: Array) -> float:
         """The length of e in the metric."""
-        e = self.terms(values)[0]
-        return math.sqrt(max(e.dot(self.metric.dot(e)), 0.0))
+        e, q = self.terms(values)
+        return math.sqrt(max(e.dot(q - self.p) / self.c, 0.0))
 
     def value(self, x: Array) -> float:
         """psi(x), which may be NaN or infinite."""
@@ -90,5 +76,4 @@ class Lagrangian:
     def at(self, point: Point) -> tuple[float, Array]:
         """psi, and its gradient in the scaled variables."""
         e, q = self.terms(point.constraints)
-        gradient = self.metric.scaling.size * point.lagrangian_gradient(q)
-        return point.f + e.dot(self.p + q) / 2, gradient
+        return point.f + e.dot(self.p + q) / 2, self.scaling.size * point.lagrangian_gradient(q)

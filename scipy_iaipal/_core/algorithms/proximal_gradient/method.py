@@ -22,20 +22,18 @@ from ...model.problem import NOISE, Point, Problem
 from ...scaling.first_step import Scales
 from ..back_off import backed_off_limits, residual_goal
 from ..projection import BACK_OFF
-from ..prox_error import ProxMonitor, at_rounding, exact_where_inactive
+from ..prox_error import ProxMonitor, exact_where_inactive
 from ..stall import StallDetector
-from .lagrangian import Lagrangian, PenaltyMetric
-from .panoc import BOLDNESS, Panoc, State
+from .lagrangian import Lagrangian
+from .panoc import MOST_FACTOR, Panoc, State
 
 INNER_STEPS = 100  # between certificates
 LEAST_STEPS = 5  # before a multiplier update, so that x has answered the last one
 INEXACT = 0.35  # a subproblem is solved at this share of the residual that an update would add
 FIRST_PENALTY = 0.8  # times the curvature of f
 LEAST_CURVATURE = 0.1  # share of the unit curvature that f is taken to have
-WARM_RANGE = 100.0  # the factor by which a warm start's penalty may differ from a cold one's
 GROWTH = 4.0  # of the penalty, when the violation falls slowly
-WINDOW = 3  # multiplier updates over which the violation should fall
-FALL = 0.5  # the factor by which it should
+FALL = 0.8  # the factor by which it should fall, at each multiplier update
 NEGLIGIBLE = 0.01  # share of its tolerance at which a violation need not fall
 FAR = 1e3  # growth of x at which a subproblem is cut short, since it may be unbounded
 ACROSS = 0.01  # share of that move, across the constraints, at which the penalty is to blame
@@ -43,11 +41,10 @@ ACROSS = 0.01  # share of that move, across the constraints, at which the penalt
 
 def proximal_gradient(problem: Problem, start: Certificate, scales: Scales) -> Iterates:
     """Yield x after each subproblem, and every so often within one."""
-    scaling, unit = scales.scaling, scales.scaling.size
+    unit = scales.scaling.size
     point, last = start.point, start
     progress = StallDetector()
-    prox = ProxMonitor(problem, scaling)
-    metric = PenaltyMetric(problem, point, scaling)
+    prox = ProxMonitor(problem, scales.scaling)
     far = FAR * scales.size
     curvature = max(scales.curvature, LEAST_CURVATURE * scales.unit_curvature)
     p = start.v_estimate
@@ -56,86 +53,68 @@ def proximal_gradient(problem: Problem, start: Certificate, scales: Scales) -> I
         c = max(start.penalty, FIRST_PENALTY * scales.curvature)
     elif problem.warm is not None:
         p = problem.warm.v
-        c = min(max(problem.warm.penalty, c / WARM_RANGE), WARM_RANGE * c)
-    panoc = Panoc(len(point.x), BOLDNESS / (curvature + c * bool(len(p))))
-    gaps = [math.inf] * WINDOW
+    psi = Lagrangian(problem, point, scales.scaling, p, c)
+    panoc = Panoc(psi, 1 / (curvature + c * bool(len(p))))
+    last_gap = math.inf
     steepest = 0.0
     while True:
         # 1.
-        psi = Lagrangian(
-            problem, metric, *backed_off_limits(problem, BACK_OFF * last.tolerances), p, c
-        )
-        before = psi.at(point)[0] + problem.h.value(point.x)
-        can_raise = ROUNDING * c < curvature
+        psi.limits = backed_off_limits(problem, BACK_OFF * last.tolerances)
+        before = psi.at(point)[0] + last.fun - point.f
+        can_raise = ROUNDING * psi.c < curvature
         steepest = max(steepest, largest(point.g))
         target = residual_goal(problem, last, steepest) * np.min(unit) / 2
-        if last.infeasibility <= 1:
-            target = min(target, norm(unit * last.residual) / 2)
-        state, steps = _minimise(panoc, psi, point, target, prox.error, far)
-        if state is not None and norm(state.u) > far:
-            across = psi.distance(state.point.constraints) - psi.distance(point.constraints)
-            if can_raise and across > ACROSS * norm(state.u - point.x / unit):
-                c = _raised(c, panoc)
-                continue
-            far, steps = FAR * norm(state.u), INNER_STEPS  # it was cut short
+        state, solved = _minimise(panoc, point, target, far)
         new = None if state is None else problem.point(state.image)
         if state is None or new is None:
             return ExitReason.UNDEFINED
+        gap = psi.distance(new.constraints)
+        if norm(state.u) > far:
+            across = gap - psi.distance(point.constraints)
+            if can_raise and across > ACROSS * norm(state.u - point.x / unit):
+                psi.c *= GROWTH
+                continue
+            far = FAR * norm(state.u)
         # 2.
         point = new
-        q = psi.terms(new.constraints)[1]
-        error = EPS * norm(point.x / unit) / state.gamma / unit
-        subgradient, error = exact_where_inactive(
-            problem.h, point.x, state.subgradient(scaling), error
-        )
-        last = certify(problem, point, q, c, subgradient, subgradient_error=error)
-        passes = yield Iterate(last, "proximal gradient", unit * state.r, ray=q - p)
-        gain = before - psi.at(point)[0] - problem.h.value(point.x) - state.noise
-        troubled = steps == INNER_STEPS or progress.idle > 2
-        explained = None if passes else prox.explained(last, state.gamma, troubled)
-        if explained:
-            yield Iterate(explained, "proximal gradient")
-            return ExitReason.INEXACT_PROX
-        rounded = at_rounding(problem, scaling, last) if progress.idle and not passes else None
-        if rounded:
-            yield Iterate(rounded, "proximal gradient")
-            return ExitReason.STALLED
+        q = psi.terms(point.constraints)[1]
+        subgradient = (state.r / state.gamma - state.gradient) / unit
+        error = EPS * norm(state.u) / state.gamma / unit
+        subgradient, error = exact_where_inactive(problem.h, point.x, subgradient, error)
+        last = certify(problem, point, q, psi.c, subgradient, subgradient_error=error)
+        troubled = not solved or progress.idle > 0
+        last, reason = prox.explain(last, state.gamma, troubled)
+        passes = yield Iterate(last, "proximal gradient", unit * state.r, ray=q - psi.p)
+        if reason:
+            return reason
+        gain = before - psi.at(point)[0] - last.fun + point.f - state.noise
         if progress.stalled(last, gain, passes):
             return ExitReason.STALLED
-        if state.r.any():
-            panoc.lengthen()
-        gap = psi.distance(new.constraints)
+        if troubled:  # the step may be far too short, as after a start on a steep wall
+            panoc.gamma *= MOST_FACTOR
         # 3.
-        slow = steps < INNER_STEPS and gap > FALL * gaps[0]
-        if steps < INNER_STEPS:
-            p, gaps = q, [*gaps[1:], gap]
+        slow = solved and gap > FALL * last_gap
+        if solved:
+            psi.p, last_gap = q, gap
         # 4.
-        if metric.reweigh(problem, point, q):
+        if psi.reweigh(point, q):
             panoc.pairs.clear()
         elif slow and last.infeasibility > NEGLIGIBLE and can_raise:
-            c = _raised(c, panoc)
-            gaps = [math.inf, gap / FALL**0.5, gap]
+            panoc.gamma = 1 / (1 / panoc.gamma + (GROWTH - 1) * psi.c)
+            psi.c *= GROWTH
 
 
-def _raised(c: float, panoc: Panoc) -> float:
-    """The next penalty. PANOC's step is shortened to suit it."""
-    panoc.gamma = 1 / (1 / panoc.gamma + (GROWTH - 1) * c)
-    return GROWTH * c
-
-
-def _minimise(
-    panoc: Panoc, psi: Lagrangian, point: Point, target: float, prox_error: float, far: float
-) -> tuple[State | None, int]:
-    """Take inner steps, and count them: fewer than the most mean that p may be updated."""
-    state = panoc.start(psi, point)
+def _minimise(panoc: Panoc, point: Point, target: float, far: float) -> tuple[State | None, bool]:
+    """Take inner steps. Returns the last, and whether it solves the subproblem well enough."""
+    psi = panoc.psi
+    state = panoc.start(point)
     for count in range(INNER_STEPS):
-        if state is None:
+        if state is None or norm(state.u) > far:
             break
-        e, q = psi.terms(psi.problem.constraints(state.image))
-        update = math.sqrt(max(psi.c * e.dot(q - psi.p), 0.0))
-        rounding = (NOISE * EPS * norm(state.u) + 2 * prox_error) / state.gamma
+        update = psi.c * psi.distance(psi.problem.constraints(state.image))
+        rounding = NOISE * EPS * norm(state.u) / state.gamma
         enough = max(INEXACT * update * (count >= LEAST_STEPS), target * (count > 0), rounding)
-        if norm(state.r) / state.gamma <= enough or norm(state.u) > far:
-            return state, count
-        state = panoc.step(psi, state)
-    return state, INNER_STEPS
+        if norm(state.r) / state.gamma <= enough:
+            return state, True
+        state = panoc.step(state)
+    return state, False

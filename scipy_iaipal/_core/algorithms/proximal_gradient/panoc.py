@@ -11,14 +11,12 @@ import numpy as np
 
 from ...model.arrays import EPS, TINY, Array, clip, norm
 from ...model.problem import CLEAR, NOISE, Point
-from ...scaling.equilibration import ScaleFactors
 from .lagrangian import Lagrangian
 
 MEMORY = 50  # pairs
 MEMORY_ENTRIES = 20_000_000  # the pairs of a very large problem hold no more numbers than this
 SAFETY = 0.95  # gamma is at most this over the curvature along a proximal gradient step
 SHORTENED = 0.8  # a longer gamma is set to this over the curvature
-BOLDNESS = 1.2  # gamma is tried at this over the last subproblem's curvature
 MOST_FACTOR = 10.0  # the most by which gamma changes at once
 ARMIJO = 1e-4  # share of the predicted change that a step must achieve
 NONMONOTONE = 0.8  # weight of the past in the value that a step must beat
@@ -43,28 +41,6 @@ class State:
     envelope: float
     noise: float  # rounding in the envelope
 
-    @property
-    def is_below_noise(self) -> bool:
-        """Whether the step gains too little for values of psi to show it."""
-        return bool(self.r.dot(self.r) < CLEAR * self.gamma * self.noise)
-
-    def subgradient(self, scaling: ScaleFactors) -> Array:
-        """An element of dh(image)."""
-        return (self.r / self.gamma - self.gradient) / scaling.size
-
-
-def _rise(old: State, new: State) -> tuple[float, float]:
-    """The change in the envelope, and its rounding.
-
-    Where values hide it, the trapezoid rule gives it from the envelope's gradient, which is
-    (I - gamma H) r / gamma for the Hessian H of psi.
-    """
-    rise = new.envelope - old.envelope
-    if not (old.is_below_noise and abs(rise) <= CLEAR * old.noise):
-        return rise, old.noise
-    change = (new.u - old.u) / old.gamma - (new.gradient - old.gradient)
-    return change.dot(old.r + new.r) / 2, 0.0
-
 
 def _curvature_from_gradients(psi: Lagrangian, state: State) -> float:
     """That of psi along the step, from one more gradient; 0 if errors could explain it."""
@@ -72,7 +48,7 @@ def _curvature_from_gradients(psi: Lagrangian, state: State) -> float:
     point = None if length <= RESOLUTION * norm(state.u) else psi.problem.point(state.image)
     if point is None:
         return 0.0
-    q, unit = psi.terms(point.constraints)[1], psi.metric.scaling.size
+    q, unit = psi.terms(point.constraints)[1], psi.scaling.size
     terms = abs(point.g) + point.J.abs_tdot(abs(q))
     error = point.gradient_error(q) + NOISE * psi.problem.accuracy.eps * terms
     change = state.r.dot(state.gradient - psi.at(point)[1])
@@ -80,100 +56,82 @@ def _curvature_from_gradients(psi: Lagrangian, state: State) -> float:
 
 
 class Panoc:
-    """Keeps its step length and its pairs from one subproblem to the next."""
+    """Minimises psi + h. It keeps its step length and its pairs from one subproblem to the next."""
 
-    def __init__(self, n: int, gamma: float) -> None:
-        self.gamma = gamma
+    def __init__(self, psi: Lagrangian, gamma: float) -> None:
+        self.psi, self.gamma = psi, gamma
+        n = len(psi.problem.x0)
         memory = max(3, min(MEMORY, 2 * n, MEMORY_ENTRIES // (2 * n)))
         # Steps, and the changes in r / gamma, which depend little on gamma.
         self.pairs: deque[tuple[Array, Array, float]] = deque(maxlen=memory)
-        self._curvature = 0.0  # the largest seen in this subproblem
         self._margin = 0.0  # by which the envelope may rise
 
-    def lengthen(self) -> None:
-        """Between subproblems, let gamma grow to suit the curvature that the last one met."""
-        wanted = BOLDNESS / (self._curvature + TINY)
-        self.gamma = min(max(wanted, self.gamma), MOST_FACTOR * self.gamma)
-        self._curvature = 0.0
-
-    def start(self, psi: Lagrangian, point: Point) -> State | None:
+    def start(self, point: Point) -> State | None:
         """The step from a point, shortened until psi's quadratic bound holds; None if never."""
+        self._margin = 0.0
         for _ in range(SHORTENINGS):
-            state = self._forward_backward(psi, point)
-            if self._bounded(psi, state):
-                self._margin = 0.0
+            state = self._forward_backward(point)
+            curvature = self._curvature(state)
+            if curvature * self.gamma <= SAFETY:
                 return state
+            self.gamma = max(SHORTENED / curvature, self.gamma / MOST_FACTOR)
         return None
 
-    def _forward_backward(self, psi: Lagrangian, point: Point) -> State:
-        h, gamma, scaling = psi.problem.h, self.gamma, psi.metric.scaling
-        psi.problem.work.count_inner()
-        value, gradient = psi.at(point)
+    def _forward_backward(self, point: Point) -> State:
+        problem, gamma, scaling = self.psi.problem, self.gamma, self.psi.scaling
+        problem.work.count_inner()
+        value, gradient = self.psi.at(point)
         u = point.x / scaling.size
-        image = scaling.prox(h, u - gamma * gradient, gamma)
+        image = scaling.prox(problem.h, u - gamma * gradient, gamma)
         r = (point.x - image) / scaling.size
-        h_value = h.value(image)
+        h_value = problem.h.value(image)
         linear = value - gradient.dot(r)
-        sizes = abs(gradient) + scaling.size * abs(point.g)
-        terms = abs(value) + abs(h_value) + sizes.dot(abs(u))
+        terms = abs(value) + abs(h_value) + point.f_terms + abs(gradient).dot(abs(u))
         envelope = linear + r.dot(r) / (2 * gamma) + h_value
-        noise = 2 * NOISE * psi.problem.accuracy.eps * terms
+        noise = 2 * NOISE * problem.accuracy.eps * terms
         return State(point, u, gradient, gamma, image, r, linear, envelope, noise)
 
-    def _bounded(self, psi: Lagrangian, state: State, trial: bool = False) -> bool:
-        """Whether psi at the image is below its quadratic bound. If not, shorten gamma.
-
-        A `trial` point with a far larger curvature says nothing of x, and leaves gamma alone.
-        """
+    def _curvature(self, state: State) -> float:
+        """That of psi along the step: from its value at the image, unless rounding hides it."""
         square = state.r.dot(state.r) + TINY
-        excess = psi.value(state.image) - state.linear - state.noise
-        curvature = 2 * excess / square if np.isfinite(excess) else np.inf
-        if state.is_below_noise and curvature <= 0:
-            curvature = _curvature_from_gradients(psi, state)
-        if curvature * state.gamma <= SAFETY:
-            self._curvature = max(self._curvature, curvature)
-            return True
-        if not trial or curvature * state.gamma <= MOST_FACTOR:
-            self.gamma = max(SHORTENED / curvature, self.gamma / MOST_FACTOR)
-        return False
+        excess = self.psi.value(state.image) - state.linear - state.noise
+        if not np.isfinite(excess):
+            return np.inf
+        if excess <= 0 and square < CLEAR * state.gamma * state.noise:
+            return _curvature_from_gradients(self.psi, state)
+        return float(2 * excess / square)
 
-    def step(self, psi: Lagrangian, state: State) -> State | None:
+    def step(self, state: State) -> State | None:
         """One iteration; None if psi is not finite along any of its steps."""
-        problem = psi.problem
+        problem = self.psi.problem
         self._margin *= NONMONOTONE
-        allowed = self._margin - ARMIJO * state.r.dot(state.r) / state.gamma
+        allowed = self._margin + state.noise - ARMIJO * state.r.dot(state.r) / state.gamma
         if self.pairs:
             newton = self._inverse(state.r / -state.gamma)
             newton *= min(1.0, LONGEST * max(norm(state.u), norm(state.r)) / (norm(newton) + TINY))
-        for blend in BLENDS if self.pairs else ():
-            trial = state.image + blend * (newton + state.r) * psi.metric.scaling.size
-            point = problem.point(clip(trial, problem.h.lower, problem.h.upper))
-            if point is None:
-                continue
-            new = self._forward_backward(psi, point)
-            rise, noise = _rise(state, new)
-            if rise <= allowed + noise:
-                if self._bounded(psi, new, trial=True):
+            for blend in BLENDS:
+                trial = state.image + blend * (newton + state.r) * self.psi.scaling.size
+                point = problem.point(clip(trial, problem.h.lower, problem.h.upper))
+                if point is None:
+                    continue
+                new = self._forward_backward(point)
+                rise = new.envelope - state.envelope
+                if rise <= allowed and self._curvature(new) * self.gamma <= SAFETY:
                     self._margin -= rise
                     return self._learn(state, new)
-                if self.gamma < state.gamma:
-                    break
         point = problem.point(state.image)
         if point is None:
             self.gamma /= 2
-        safe = self.start(psi, point or state.point)
+        safe = self.start(point or state.point)
         return safe and self._learn(state, safe)
 
     def _learn(self, old: State, new: State) -> State:
+        """Store the pair between two states, if it shows a positive curvature."""
         s = new.u - old.u
         y = (new.r - old.r) / new.gamma
-        length = norm(s)
-        if length <= RESOLUTION * norm(new.u) or old.gamma != new.gamma:
-            return new
-        curvature = s.dot(new.gradient - old.gradient) / length / length
-        self._curvature = max(self._curvature, curvature)
         sy = s.dot(y)
-        if sy > FLAT * length * norm(y):
+        comparable = old.gamma == new.gamma and norm(s) > RESOLUTION * norm(new.u)
+        if comparable and sy > FLAT * norm(s) * norm(y):
             self.pairs.append((s, y, sy))
         return new
 

@@ -64,11 +64,12 @@ class Loss:
         with np.errstate(all="ignore"):
             return self.scale**2 / 2 * float(self._at((r / self.scale) ** 2)[0].sum())
 
-    def derivatives(self, r: Array) -> tuple[Array, Array]:
-        """For each residual, the first derivative of f divided by r, and the second derivative."""
+    def derivatives(self, r: Array) -> tuple[Array, ...]:
+        """The `derivatives`, `curvatures`, `weights` and `roots` of a `Linearisation`."""
         if self.rho is None:
             ones = np.ones(len(r))
-            return ones, ones
+            return r, ones, ones, ones
         z = (r / self.scale) ** 2
         _, first, second = self._at(z)
-        return first, first + 2 * second * z
+        weights = np.maximum(first, 0.0)
+        return first * r, first + 2 * second * z, weights, np.sqrt(weights)

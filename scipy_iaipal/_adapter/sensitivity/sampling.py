@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,8 +24,7 @@ ACCURATE = 3e-6  # relative error of a second derivative at which no other step 
 POOR = 1e-3  # and the one at which the user is told
 
 
-@dataclass(frozen=True, slots=True)
-class Sampler:
+class Sampler(NamedTuple):
     """The solution x, and the distance `typical_x` over which functions vary in each variable."""
 
     x: Array

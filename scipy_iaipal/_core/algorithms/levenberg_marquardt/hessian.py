@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg.lapack import dgesdd
+from scipy.linalg.lapack import dgesdd, dgesvd
 
 from ...linalg.dense import Singular, Solve, factor_dense, in_units
 from ...linalg.kkt import REFINED, REFINEMENTS, Kkt
@@ -27,6 +27,7 @@ BALANCE = 1e-5  # least factor on the block -I; at 1, pivoting on it would form 
 LEAST_CURVATURE = 0.02  # share of the curvature of R'R that S must leave, in every direction
 AUGMENTATION = 1e4  # curvature that equalities are taken to add along their normals, in that test
 STATIC = 1e-9  # on the diagonal, it makes static pivots safe; refinement takes it out again
+FEW_COLUMNS = 8  # up to here, the QR iteration finds singular values faster than divide and conquer
 
 
 class Hessian:
@@ -91,7 +92,8 @@ class DenseHessian(Hessian):
         sigma, Vt = singular_values(J)
         # Where J is all error, so is the gradient. Some curvature keeps x from wandering there.
         error = abs(Vt).dot(errors + len(Vt) * EPS)
-        sigma = np.where(sigma > error, sigma, error**0.25)
+        if np.count_nonzero(sigma <= error):
+            sigma = np.where(sigma > error, sigma, error**0.25)
         self._sigma, self._Vt = sigma, Vt
         self.R = Matrix(sigma[:, None] * Vt)
 
@@ -133,7 +135,8 @@ def singular_values(A: Array) -> tuple[Array, Array]:
     """The n singular values of an m x n matrix, of which n - m may be zeros, and V'."""
     m, n = A.shape
     sigma = np.zeros(n)
-    _, sigma[:m], Vt, info = dgesdd(A, full_matrices=m < n)
+    svd = dgesvd if n <= FEW_COLUMNS else dgesdd
+    _, sigma[:m], Vt, info = svd(A, full_matrices=m < n)
     if info:
         raise Singular
     return sigma, Vt

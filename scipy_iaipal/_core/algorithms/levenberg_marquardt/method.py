@@ -47,7 +47,7 @@ def fit(problem: Problem, start: Certificate, squares: Squares) -> Iterates:
 def _iterate(problem: Problem, start: Certificate, squares: Squares, model: Model) -> Iterates:
     point = start.point
     region, detector = TrustRegion(squares), StallDetector()
-    v = np.pad((problem.warm or start).v, (0, len(problem.h.base.sums)))
+    v = np.append((problem.warm or start).v, np.zeros(len(problem.h.base.sums)))
     working_set = np.zeros(len(point.x) + len(v), int)
     inconsistent = rejections = 0
     last_move = 0.0

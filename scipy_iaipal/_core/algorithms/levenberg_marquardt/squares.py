@@ -1,5 +1,6 @@
 """What the method needs to know of f = sum_i loss(r_i(x))."""
 
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -9,31 +10,25 @@ from ...model.matrix import Matrix
 from ...model.problem import Errors
 
 
+@dataclass
 class Linearisation:
-    """The m residuals r at a point, their m x n Jacobian J, and the derivatives of their loss.
+    """The m residuals at a point, their m x n Jacobian, and the derivatives of their loss.
 
-    Attributes
-    ----------
-    errors
-        Those of r and J.
-    weights, curvatures
-        loss'(r) / r and loss''(r). Reweighted least squares has the Hessian J' diag(weights) J.
-    derivatives
-        loss'(r), so that the gradient of f is J' derivatives.
-    norm, column_norms
-        The weighted norms of r, and of the columns of an explicit J.
+    `norm` is the weighted norm of r, and `column_norms` are those of an explicit J.
     """
 
-    def __init__(
-        self, r: Array, J: Matrix, errors: Errors | None, weights: Array, curvatures: Array
-    ) -> None:
-        self.r, self.J, self.errors, self.curvatures = r, J, errors, curvatures
-        self.derivatives = weights * r
-        self.weights = np.maximum(weights, 0.0)
-        self.roots = np.sqrt(self.weights)
-        self.norm = norm(self.roots * r)
-        if J.explicit:
-            self.column_norms = self.weighted_norms(J)
+    r: Array
+    J: Matrix
+    errors: Errors | None  # of r and J
+    derivatives: Array  # loss'(r), so that the gradient of f is J' derivatives
+    curvatures: Array  # loss''(r)
+    weights: Array  # loss'(r) / r >= 0; reweighted least squares has the Hessian J' diag(weights) J
+    roots: Array  # their square roots
+
+    def __post_init__(self) -> None:
+        self.norm = norm(self.roots * self.r)
+        if self.J.explicit:
+            self.column_norms = self.weighted_norms(self.J)
 
     def weighted_norms(self, A: Matrix) -> Array:
         """Those of the columns of an m x n matrix."""

@@ -160,11 +160,11 @@ def _check_count(f: Callable[..., Any], n: int) -> None:
         raise TypeError(f"`f` does not take `xdata` and the {n} values of `p0`: {error}") from None
 
 
-def _inside(lower: Array, upper: Array) -> Any:
+def _inside(lower: Array, upper: Array) -> Array:
     """The middle of each interval, 1 inside a single bound, or else 1."""
-    below, above = np.isfinite([lower, upper])
-    low, high = np.nan_to_num([lower, upper], posinf=0, neginf=0)
-    return np.select([below & above, above], [(low + high) / 2, high - 1], low + 1)
+    below, above = np.isfinite(lower), np.isfinite(upper)
+    low, high = np.where(below, lower, 0.0), np.where(above, upper, 0.0)
+    return np.where(below & above, (low + high) / 2, np.where(above, high - 1, low + 1))
 
 
 def _factors(result: OptimizeResult) -> dict[str, Array]:

@@ -102,7 +102,7 @@ def checked_data(
     return x, y, None if spread is None else _weights(spread)
 
 
-def _weights(sigma: Array) -> Any:
+def _weights(sigma: Array) -> Array:
     """An infinite deviation leaves its point out."""
     if sigma.size == 1 or sigma.ndim == 1:
         if np.isnan(sigma).any() or not sigma.all():
@@ -112,4 +112,5 @@ def _weights(sigma: Array) -> Any:
         factor = cholesky(finite_array(sigma, "`sigma`"), lower=True)
     except np.linalg.LinAlgError:
         raise ValueError("`sigma` must be positive definite") from None
-    return solve_triangular(factor, np.eye(len(sigma)), lower=True)
+    inverse: Array = solve_triangular(factor, np.eye(len(sigma)), lower=True)
+    return inverse

@@ -155,11 +155,12 @@ class Residuals(Objective):
         return lin.J.tdot(lin.derivatives), errors
 
 
-def as_array(J: Matrix) -> Any:
+def as_array(J: Matrix) -> Array:
     """The entries of an array, a sparse array or an operator."""
     if not J.explicit:
         return np.transpose([J.dot(unit) for unit in np.eye(J.n)])
-    return J.data if J.dense else J.data.toarray()
+    array: Array = J.data if J.dense else J.data.toarray()
+    return array
 
 
 def _capacity(size: int) -> int:

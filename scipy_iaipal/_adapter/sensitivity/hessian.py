@@ -13,9 +13,21 @@ from ..._core.model.arrays import TINY, Array, inward, largest
 from ..._core.model.matrix import Matrix
 from ..._core.model.problem import Point, Problem
 from ..._core.sparsity.colouring import colour_symmetric
-from .sampling import relative_step, sampled
+from ..._core.sparsity.pattern import full_pattern
 
 FLAT = 1e-2  # errors are measured beside at least this share of the gradient over typical x
+
+
+class Undefined(Exception):
+    """A function is not finite at a point that a difference needs."""
+
+
+def sampled(problem: Problem, x: Array) -> Point:
+    """The functions and their first derivatives at x. Raises `Undefined`."""
+    point = problem.point(x, probe=True)
+    if point is None:
+        raise Undefined
+    return point
 
 
 def gradient_terms(point: Point, v: Array) -> Array:
@@ -24,10 +36,12 @@ def gradient_terms(point: Point, v: Array) -> Array:
     return terms
 
 
-def hessian(problem: Problem, point: Point, v: Array, typical_x: Array) -> tuple[Any, float]:
+def hessian(
+    problem: Problem, point: Point, v: Array, typical_x: Array, relative_step: float
+) -> tuple[Any, float]:
     """The sparse n x n matrix, and its relative error along a direction that did not go into it."""
     x, h = point.x, problem.h
-    steps = relative_step(problem, point) * typical_x
+    steps = relative_step * typical_x
 
     def change(y: Array) -> Array:
         return sampled(problem, y).lagrangian_gradient(v) - point.lagrangian_gradient(v)
@@ -48,7 +62,7 @@ def hessian(problem: Problem, point: Point, v: Array, typical_x: Array) -> tuple
         H = sp.csr_array((H + H.T) / 2)
     d = inward(x, steps, h.lower, h.upper) / 2
     product = 2 * change(x + d) - change(x + 2 * d) / 2
-    missed = largest(typical_x * (product - H @ d) * (h.lower < h.upper))
+    missed = largest(typical_x * (product - H @ d) * h.movable)
     size = largest(typical_x * (abs(H) @ abs(d)) + FLAT * gradient_terms(point, v) * abs(d))
     return H, missed / size if size else 1.0
 
@@ -59,5 +73,4 @@ def _pattern(problem: Problem, point: Point, v: Array, typical_x: Array) -> Any:
         with suppress(NotSparse):
             parts = DifferencedHessian(problem, point, typical_x, dense=False).at(point, v)
             return sum(part.mapped(np.ones_like).data for part in parts)
-    movable = problem.h.lower < problem.h.upper
-    return sp.csr_array(np.outer(movable, movable), dtype=float)
+    return full_pattern(problem.h.movable)

@@ -4,26 +4,19 @@ The active set stays the same while n + m quantities stay within their limits: t
 free variable and inactive constraint, and the multiplier of each other one.
 """
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from ..._core.model.arrays import TINY, Array, clip, largest
+from ..._core.model.arrays import TINY, Array, largest
 from ..active import active_set
 from ..messages import NAMED, name_rows
+from .expansion import Expansion
 from .kkt import KktSystem
-from .steps import Expansion
 
 CLOSE = 1e-4  # relative slack, or multiplier, at which the active set is about to change
 UNSOLVED = 1e-2  # relative residual at which the result is not one of this problem
-
-
-class ParameterJacobian(NamedTuple):
-    """The partial derivatives of the problem at x, with a column for each of p parameters."""
-
-    gradient: Array  # n x p, of the Lagrangian's gradient
-    constraints: Array  # m x p, of the constraints less their limits
-    bounds: Array  # n x p
 
 
 class LinearisedKkt:
@@ -35,7 +28,7 @@ class LinearisedKkt:
     def __init__(self, at: Expansion, error: float) -> None:
         """`error` is the relative one of the Hessian."""
         problem, point, v = at.problem, at.point, at.v
-        x, h, typical_x = point.x, problem.h.base, at.sampler.typical_x
+        x, h, typical_x = point.x, problem.h.base, at.typical_x
         self.at = at
         free, active, J = active_set(problem, point, v)
         self.free, self.active, self.J = free, active, J.data
@@ -44,15 +37,13 @@ class LinearisedKkt:
         blocks = at.H[columns][:, columns], J.data[rows][:, columns]
         self.system = KktSystem(*blocks, error, typical_x[free] / level**0.5)
 
-        weights = 0.0 if h.weights is None else h.weights
-        l1_gradient = weights * np.sign(x - h.center)
+        l1_term = replace(h, lower=x - np.inf, upper=x + np.inf)
+        l1_gradient = l1_term.nearest_subgradient(x, 0 * x)
         subgradient = -point.lagrangian_gradient(v)
         for group, _ in h.sums:  # take out the multiplier of each sum
             own = (subgradient - l1_gradient)[group][free[group]]
             subgradient[group] -= own.sum() / max(len(own), 1)
-        self.residual = subgradient - np.where(
-            h.on_kink(x), clip(subgradient, -weights, weights), l1_gradient
-        )
+        self.residual = subgradient - l1_term.nearest_subgradient(x, subgradient)
 
         # Each quantity with its lower and upper limit, in a 3 x (n + m) array.
         lower = np.where(l1_gradient > 0, np.maximum(h.lower, h.center), h.lower)
@@ -67,37 +58,35 @@ class LinearisedKkt:
         ]
         self.slacks = np.array([values - lows, highs - values])
 
-    def solve(self, jacobian: ParameterJacobian) -> tuple[Array, Array, Array, Array]:
+    def solve(self, p: int, gradient: Any, constraints: Any, bounds: Any) -> tuple[Array, ...]:
         """The derivatives of x, of v and of the separable part's subgradient, and their reach.
 
-        The reach is 2 x p: the least and the most change in each parameter, to first order, that
-        keeps the active set.
+        The arguments are the partial derivatives in p parameters, each a matrix or else 0: of the
+        Lagrangian's gradient (n x p), the constraints less their limits (m x p) and the bounds
+        (n x p). The reach is 2 x p: the least and the most change in each parameter, to first
+        order, that keeps the active set.
         """
         at, J, free, active, m = self.at, self.J, self.free, self.active, len(self.at.v)
-        dx = jacobian.bounds * ~at.problem.h.inside(at.point.x)[:, None]
-        dc = np.pad(jacobian.constraints, ((0, len(active) - m), (0, 0)))
-        dv = np.zeros_like(dc)
-        right = np.r_[(jacobian.gradient + at.H @ dx)[free], (dc + J @ dx)[active]]
+        dx = np.where(at.h.inside(at.x)[:, None], np.zeros(p), bounds)
+        dc, dv = np.zeros((2, len(active), p))
+        dc[:m] = constraints
+        right = np.r_[(gradient + at.H @ dx)[free], (dc + J @ dx)[active]]
         dx[free], dv[active] = np.split(self.system.solve(-right), [free.sum()])
-        dsubgradient = -(jacobian.gradient + at.H @ dx + J.T @ dv) * ~free[:, None]
+        dsubgradient = -(gradient + at.H @ dx + J.T @ dv) * ~free[:, None]
         rates = np.r_[
-            np.where(free[:, None], dx - jacobian.bounds, dsubgradient),
+            np.where(free[:, None], dx - bounds, dsubgradient),
             np.where(active[:, None], dv, dc + J @ dx)[:m],
         ]
-        # The ratio test, in either direction.
-        below, above = np.maximum(self.slacks, 0.0)[:, :, None]
-        back, ahead = (
-            np.where(rates, np.where(sign * rates > 0, above, below) / abs(rates), np.inf).min(
-                axis=0
-            )
-            for sign in (-1, 1)
-        )
-        return dx, dv[:m], dsubgradient, np.array([-back, ahead])
+        # The ratio test, backwards and forwards.
+        slacks = np.maximum(self.slacks, 0.0)[:, :, None]
+        ratios = np.where(rates > 0, slacks, slacks[::-1]) / abs(rates)
+        reach = ratios.min(axis=1, where=rates != 0, initial=np.inf) * [[-1], [1]]
+        return dx, dv[:m], dsubgradient, reach
 
     def irregularities(self) -> list[str]:
         """What makes the derivatives one-sided, short-lived or not unique, in words."""
         at, problem, point = self.at, self.at.problem, self.at.point
-        x, active = point.x, self.active[: len(at.v)]
+        x, active = at.x, self.active[: len(at.v)]
         # A variable near zero has the size at which it would matter.
         size = np.maximum(abs(x), np.minimum(at.curvature_lengths(0.0), problem.h.typical_x(x)))
         terms = at.terms(abs(x) + size)

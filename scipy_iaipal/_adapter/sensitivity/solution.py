@@ -13,10 +13,9 @@ from ..functions import gathered
 from ..options import IAIPAL, parse, warn
 from ..solver import start_vector
 from ..terms import Terms, parse_bounds
-from .linearised import LinearisedKkt, ParameterJacobian
+from .expansion import POOR, expand
+from .linearised import LinearisedKkt
 from .parameters import Parameter
-from .sampling import POOR
-from .steps import select_steps
 
 
 @dataclass(frozen=True)
@@ -103,16 +102,15 @@ class Sensitivity:
             raise ValueError("`result.x` is outside `bounds`: pass the arguments that were solved")
         self._given = gathered(fun, args, jac, hess, hessp, constraints)
         # 1 for a variable on one of `bounds`, NaN for one that is fixed, and otherwise 0.
-        bounded = np.where(h.lower == h.upper, np.nan, (x <= box[0]) | (x >= box[1]))
+        bounded = np.where(h.movable, (x <= box[0]) | (x >= box[1]), np.nan)
         self._bounded = None if bounds is None else bounded
-        self._at = at = select_steps(self._given, result, x, h, checked)
+        self._at = at = expand(self._given, result, x, h, checked)
         error = at.error if at.H.count_nonzero() else 0.0  # an LP has no curvature to get wrong
         with np.errstate(all="ignore"):
             self._kkt = LinearisedKkt(at, error)
-            doubts = self._kkt.irregularities()
-        self.doubts: list[str] = []
-        for words in doubts:
-            self._warn(words)
+            self.doubts = self._kkt.irregularities()
+        for words in self.doubts:
+            warn(words)
         if result.get("kinks"):
             self._warn("The solution lies on a kink, where these derivatives do not hold.")
         self._check(error, "x")
@@ -149,9 +147,9 @@ class Sensitivity:
             )
         partials, error = parameter.partials(self._at)
         self._check(error, f"`args[{index}]`")
-        gradient, constraints, fun = np.split(partials, [len(self._at.point.x), -1])
-        jacobian = ParameterJacobian(gradient, constraints, np.zeros_like(gradient))
-        return self._derivatives(jacobian, fun[0] + self._at.v @ constraints, parameter.value.shape)
+        gradient, constraints, fun = np.split(partials, [len(self._at.x), -1])
+        fun = fun[0] + self._at.v @ constraints
+        return self._derivatives(fun.reshape(parameter.value.shape), gradient, constraints, 0)
 
     def limit(self, constraint: int, rows: Any = None) -> Derivatives:
         """The derivatives in the limits of a constraint's rows. A row's two limits move together.
@@ -164,12 +162,11 @@ class Sensitivity:
             Which of its rows; by default all. Each takes memory for a dense column.
         """
         blocks, v = self._at.rows.blocks, self._at.v
-        if (k := integer(constraint, "constraint", at_least=0)) >= len(blocks):
+        k = integer(constraint, "constraint", at_least=0)
+        if k >= len(blocks):
             raise ValueError(f"`constraint` is {k}, but there are {len(blocks)} constraints")
         chosen = _chosen(np.arange(len(v))[blocks[k].place], rows, "rows")
-        zeros = np.zeros((len(self._at.point.x), chosen.size))
-        jacobian = ParameterJacobian(zeros, -_unit_columns(len(v), chosen), zeros)
-        return self._derivatives(jacobian, -v[chosen.ravel()], chosen.shape)
+        return self._derivatives(-v[chosen], 0, -_unit_columns(len(v), chosen), 0)
 
     def bound(self, variables: Any = None) -> Derivatives:
         """The derivatives in the bounds. A variable's two bounds move together.
@@ -186,24 +183,20 @@ class Sensitivity:
         chosen = _chosen(np.arange(n), variables, "variables")
         movable = (self._bounded != 0) | kkt.free  # the others are fixed by `prox`
         bounds = _unit_columns(n, chosen) * movable[:, None]
-        jacobian = ParameterJacobian(0 * bounds, np.zeros((len(self._at.v), chosen.size)), bounds)
-        fun = -kkt.residual * self._bounded
-        return self._derivatives(jacobian, fun[chosen.ravel()], chosen.shape)
+        return self._derivatives((-kkt.residual * self._bounded)[chosen], 0, 0, bounds)
 
-    def _derivatives(
-        self, jacobian: ParameterJacobian, fun: Array, shape: tuple[int, ...]
-    ) -> Derivatives:
-        """Those for p parameters of this shape, given the p derivatives of the optimal value."""
+    def _derivatives(self, fun: Array, *partials: Any) -> Derivatives:
+        """All of them, from those of the optimal value and the partial ones of `LinearisedKkt`."""
         with np.errstate(all="ignore"):
-            dx, dv, dsubgradient, reach = self._kkt.solve(jacobian)
+            dx, dv, dsubgradient, reach = self._kkt.solve(fun.size, *partials)
 
         def shaped(values: Array) -> Array:
-            return np.where(np.isnan(fun), np.nan, values).reshape(values.shape[:-1] + shape)
+            return np.where(np.isnan(fun), np.nan, values.reshape(len(values), *fun.shape))
 
         v = self._at.rows.split(dv)
         if self._bounded is not None:
             v.append(dsubgradient * self._bounded[:, None])
-        return Derivatives(shaped(dx), list(map(shaped, v)), shaped(fun)[()], shaped(reach))
+        return Derivatives(shaped(dx), list(map(shaped, v)), fun[()], shaped(reach))
 
 
 def _chosen(indices: Array, which: Any, name: str) -> Array:

@@ -1,0 +1,137 @@
+"""The problem to second order at its solution, with the steps that suit its differences."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import numpy as np
+
+from ..._core.derivatives.domain import Domain
+from ..._core.derivatives.steps import Settings
+from ..._core.model.arrays import EPS, TINY, Array, clip
+from ..._core.model.problem import Nonsmooth, Problem, Tolerances
+from ..._core.model.work import Work
+from ..._core.scaling.typical import TypicalX
+from ..calls import unescaping
+from ..constraints import Constraints
+from ..functions import Functions
+from ..options import Options
+from ..solver import Form, opened
+from ..warm_start import multipliers
+from .hessian import Undefined, gradient_terms, hessian, sampled
+
+# The step of a difference that is differenced again, as a share of typical x. Rounding asks for the
+# power 1/4; the change of formula beside a bound asks for a shorter step.
+STEP = EPS ** (2 / 7)
+SHORTER = 30.0, 1e3  # functions of a value with a large offset vary so many times faster
+ACCURATE = 3e-6  # relative error of a second derivative at which no other step is tried
+POOR = 1e-3  # and the one at which the user is told
+OVERLONG = 1e3  # times its curvature length, at which a variable's steps may pass over its features
+GROWTHS = 4  # of a typical x that is so short that rounding hides the curvature
+GROWTH = 1e6  # the largest factor in one of them
+
+
+class Expansion:
+    """The problem at x, differenced for functions that vary over distances `typical_x`.
+
+    Attributes
+    ----------
+    point, v
+        The functions with their first derivatives, and the result's multipliers.
+    H, error
+        The Lagrangian's Hessian as a sparse array, and its relative error.
+    relative_step
+        The best one for a central difference of gradients, which may be differences themselves.
+    """
+
+    def __init__(
+        self,
+        given: Functions,
+        result: Mapping[str, Any],
+        x: Array,
+        h: Nonsmooth,
+        options: Options,
+        typical_x: Array,
+    ) -> None:
+        self.x, self.h, self.options, self.typical_x = x, h, options, typical_x
+        with self.posed(given) as (problem, self.rows):
+            self.v = multipliers(result, self.rows, "result")
+            self.problem, self.point = problem, sampled(problem, x)
+            self.relative_step = problem.accuracy.eps ** (1 / 3 if self.point.exact else 2 / 9)
+            self.H, self.error = hessian(problem, self.point, self.v, typical_x, self.relative_step)
+
+    @contextmanager
+    def posed(self, given: Functions) -> Iterator[tuple[Problem, Constraints]]:
+        """The problem with these functions. Its differences keep their steps, so are smooth."""
+        x, h, work = self.x, self.h, Work()
+        domain = Domain(x, h.lower, h.upper)
+        domain.assumed = self.typical_x
+        scheme = "cs" if self.options.finite_diff == "cs" else "3-point"
+        settings = Settings(scheme, STEP * self.typical_x)
+        # A guess at typical x may be far too long; an overflow then only rules it out.
+        functions = opened(given, domain, settings, self.options, work, Form())
+        with np.errstate(all="ignore"), functions as (f, blocks, _):
+            rows = Constraints(blocks, x, f)
+            if not rows.A.explicit:
+                raise ValueError("`constraints` must hold no OperatorConstraint: give its matrix")
+            parts = rows.A, rows.functions, rows.lower, rows.upper
+            yield Problem(x, f, h, *parts, f.accuracy, work, Tolerances()), rows
+
+    def terms(self, size: Array) -> Array:
+        """The size of the terms in each entry of the Lagrangian's gradient, for x of this size."""
+        terms: Array = gradient_terms(self.point, self.v) + abs(self.H) @ abs(size)
+        return terms
+
+    def noise(self, size: Array) -> Array:
+        """The error in each of those entries."""
+        return self.point.gradient_error(self.v) + self.problem.accuracy.eps * self.terms(size)
+
+    def curvature_lengths(self, f: float) -> Array:
+        """The move in each variable whose curvature would change f by as much as its terms."""
+        level = abs(f) + self.terms(self.x) @ abs(self.x)
+        lengths: Array = np.sqrt(level or np.inf) / np.sqrt(abs(self.H.diagonal()) + TINY)
+        return lengths
+
+    def suspected_error(self, longest: Array) -> float:
+        """`error`, and what it may hide in variables whose steps are too short or too long."""
+        x, typical_x = self.x, self.typical_x
+        change = abs(self.H.diagonal()) * typical_x * self.relative_step
+        # No variable is charged more than POOR, since it may just have no curvature.
+        hidden = 1 / (change / (self.noise(x) + TINY) + 1 / POOR)
+        short = (typical_x < longest) & (hidden > ACCURATE)
+        long = typical_x > OVERLONG * np.maximum(self.curvature_lengths(self.point.f), abs(x))
+        return float(self.error + hidden[short].sum() + POOR * long.any())
+
+
+@unescaping
+def expand(
+    given: Functions, result: Mapping[str, Any], x: Array, h: Nonsmooth, options: Options
+) -> Expansion:
+    """The expansion for the first accurate guess at typical x, or else for the most accurate.
+
+    The guesses lie between the core's typical x and its widened one, unless none of those serves.
+    A small value may be all but zero, or in a small unit. Its curvature tells which.
+    """
+    typical = TypicalX(x, h.lower, h.upper)
+    own = np.where(h.movable, typical.reach, 1.0)
+    typical.widen(h.movable)
+    longest = np.maximum(typical.reach, own)
+    tried: dict[bytes, tuple[float, Expansion]] = {}
+    common = np.clip(abs(x).max(), own, longest)  # all the variables may share one unit
+    guesses = [common, own, longest, *(own / k for k in SHORTER)]
+    while guesses:
+        guess = guesses.pop(0)
+        if guess.tobytes() in tried:
+            continue
+        with suppress(Undefined), np.errstate(all="ignore"):
+            at = Expansion(given, result, x, h, options, guess)
+            error = at.suspected_error(longest)
+            if error <= ACCURATE:
+                return at
+            tried[guess.tobytes()] = error, at
+            if guess is not common and len(tried) <= 1 + GROWTHS:
+                most = np.minimum(GROWTH * guess, longest)
+                guesses.insert(0, clip(at.curvature_lengths(at.point.f), abs(x), most))
+    if not tried:
+        raise ValueError("the functions must be finite all around `result.x`, within the bounds")
+    return min(tried.values(), key=lambda each: each[0])[1]

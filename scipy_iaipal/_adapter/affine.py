@@ -165,8 +165,8 @@ def confirmed(end: Outcome, models: list[AffineModel], constraints: Constraints)
     if names:
         w = c.point.g + c.subgradient
         violation = constraints.true_violation(x)
-        c = replace(c, v=0 * c.v, residual=w, optimality=norm(w), violation=violation)
-        at = Candidate(replace(end.at.iterate, certificate=c))
+        c = c._replace(v=0 * c.v, residual=w, optimality=norm(w), violation=violation)
+        at = Candidate(end.at.iterate._replace(certificate=c))
         return Outcome(Status.NOT_AFFINE, at, f"It is {names[0]}.")
     if end.conflict is not None and any(end.conflict[model.block.place].any() for model in models):
         return replace(end, status=Status.LOCALLY_INFEASIBLE)  # they may be nonlinear elsewhere

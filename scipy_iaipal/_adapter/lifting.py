@@ -92,8 +92,7 @@ class Lifting:
         violation = norm(violations)
         tolerance = self.user.tolerances.feasibility
         infeasibility = violation / tolerance if tolerance else largest(violations / c.tolerances)
-        restricted = replace(
-            c,
+        restricted = c._replace(
             point=Point(
                 point.x[:n], point.f - concave, (point.g - gradient)[:n], point.constraints[k:], J
             ),
@@ -105,14 +104,13 @@ class Lifting:
             violation=violation,
             infeasibility=infeasibility,
         )
-        shown = replace(
-            iterate,
+        shown = iterate._replace(
             certificate=restricted,
             curvature=None if k else iterate.curvature,
             kinks={i - k: g[:n] for i, g in iterate.kinks.items()},
             composed=[(point.x[link.columns], c.v[link.rows]) for link in links],
         )
-        return replace(candidate, iterate=shown)
+        return candidate._replace(iterate=shown)
 
     def drive(self, method: Method, *hooks: Any) -> tuple[Outcome, History]:
         """`drive` on the lifted problem. The constraints that its end names are the user's."""

@@ -52,5 +52,6 @@ def test_imports_run_one_way(folder, barred):
 
 @pytest.mark.parametrize("kind", [Problem, Point, Certificate, Iterate, Candidate])
 def test_what_passes_between_the_parts_is_frozen(kind):
-    with pytest.raises(dataclasses.FrozenInstanceError):
-        setattr(object.__new__(kind), dataclasses.fields(kind)[0].name, None)
+    instance = object.__new__(kind) if dataclasses.is_dataclass(kind) else tuple.__new__(kind)
+    with pytest.raises(AttributeError, match=r"cannot assign|can't set"):
+        setattr(instance, next(iter(kind.__annotations__)), None)

@@ -1,6 +1,6 @@
 """A point's certificate: its multipliers, with the residuals of the KKT conditions for them."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,8 +12,7 @@ WORTH = 10.0  # a violation may change the objective by this multiple of `tol`, 
 START_STEP = 1e-4  # prox step that takes x into the domain of h and barely moves it otherwise
 
 
-@dataclass(frozen=True, slots=True)
-class Certificate:
+class Certificate(NamedTuple):
     """residual = g + subgradient + J'v, with subgradient in dh(x).
 
     `v`, `v_estimate`, `violations` and `tolerances` have shape (m,), and the other arrays (n,).

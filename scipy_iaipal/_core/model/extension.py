@@ -3,7 +3,6 @@
 Feasibility restoration adds such variables, and so do terms of h that have no cheap prox in x.
 """
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -39,7 +38,7 @@ def widened_errors(errors: Errors | None, k: int) -> Errors | None:
     if errors is None:
         return None
     curvature = errors.curvature and widened(errors.curvature, k)
-    return replace(errors, jacobian=widened(errors.jacobian, k), curvature=curvature)
+    return errors._replace(jacobian=widened(errors.jacobian, k), curvature=curvature)
 
 
 class ExtendedConstraints:

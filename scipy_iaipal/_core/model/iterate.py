@@ -1,8 +1,9 @@
 """What an algorithm is: a generator of iterates, which ends with a reason."""
 
-from collections.abc import Callable, Generator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Generator, Mapping, Sequence
 from enum import Enum, auto
+from types import MappingProxyType
+from typing import NamedTuple
 
 from .arrays import Array
 from .certificate import Certificate
@@ -11,8 +12,7 @@ from .problem import Point, Problem
 JUMP = 0.02  # least change in a gradient that is a kink, as a share of its size
 
 
-@dataclass(frozen=True, slots=True)
-class Iterate:
+class Iterate(NamedTuple):
     """A point with its certificate, and what its algorithm has learnt there."""
 
     certificate: Certificate
@@ -24,15 +24,14 @@ class Iterate:
     sees_valleys: bool = False  # whether `step` comes from a Hessian that knows its flat directions
     inconsistent: bool = False  # whether the linearised constraints contradict each other
     curvature: Callable[[], Array] | None = None  # gives the Hessian model, for a warm start
-    kinks: Mapping[int, Array] = field(default_factory=dict)  # combined gradients, by function
+    kinks: Mapping[int, Array] = MappingProxyType({})  # combined gradients, by function
     kinks_ahead: Array | None = None  # for each function, the sign of any kink that a search met
     constants: tuple[float, float] | None = None  # the (m_f, L_f) that a paper's method used
     # For each term g(D x), once x is in the user's variables: z near D x, and y in dg(z).
-    composed: list[tuple[Array, Array]] = field(default_factory=list)
+    composed: Sequence[tuple[Array, Array]] = ()
 
 
-@dataclass(frozen=True, slots=True)
-class DerivativeRequest:
+class DerivativeRequest(NamedTuple):
     """A request for better derivatives, or a measure of their noise, at a point."""
 
     point: Point

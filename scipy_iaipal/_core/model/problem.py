@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -32,8 +32,7 @@ class Tolerances:
     feasibility: float | None = None
 
 
-@dataclass(slots=True)
-class Errors:
+class Errors(NamedTuple):
     """What is known of the errors in a function's values and in its Jacobian."""
 
     noise: Array  # a bound for each value

@@ -1,6 +1,6 @@
 """An iterate, with what the termination step found there."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from ..model.arrays import COARSEST, Array
 from ..model.certificate import Certificate
@@ -9,8 +9,7 @@ from ..model.problem import Point
 from .kkt import KktTest
 
 
-@dataclass(frozen=True, slots=True)
-class Candidate:
+class Candidate(NamedTuple):
     """The KKT test rests on the iterate and these probes alone."""
 
     iterate: Iterate

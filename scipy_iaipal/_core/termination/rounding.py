@@ -53,4 +53,4 @@ def rounded(problem: Problem, iterate: Iterate, zero: Array) -> Iterate | None:
             return None
         there = replace(point, x=y, f=new.point.f, constraints=new.point.constraints)
         new = recertify(problem, c, there, c.v_estimate)
-    return None if new is None else replace(iterate, certificate=new, step=None)
+    return None if new is None else iterate._replace(certificate=new, step=None)

@@ -11,8 +11,6 @@
 history, as the typical x and the next step, chooses where to probe and never what error is excused.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..model.arrays import TINY, Array, clip, irregular, largest
@@ -40,7 +38,7 @@ def _renewed(problem: Problem, iterate: Iterate) -> Iterate:
     point = problem.refined(c.point)
     if point is None:
         return iterate
-    return replace(iterate, certificate=recertify(problem, c, point, c.v_estimate))
+    return iterate._replace(certificate=recertify(problem, c, point, c.v_estimate))
 
 
 def evaluate(problem: Problem, iterate: Iterate, typical: TypicalX, step: Array) -> Candidate:
@@ -68,7 +66,7 @@ def evaluate(problem: Problem, iterate: Iterate, typical: TypicalX, step: Array)
             probes += (probe,)
             test = _test(problem, c, probes, typical)
 
-    iterate = iterate if c is iterate.certificate else replace(iterate, certificate=c)
+    iterate = iterate if c is iterate.certificate else iterate._replace(certificate=c)
     if not test.passes:
         return Candidate(iterate, test, probes)
     goal = valley_goal(problem, c, test, typical)

@@ -202,14 +202,13 @@ class _Log:
         assert at is not None
         if outcome.status is Status.LOCALLY_INFEASIBLE:
             return replace(outcome, at=self.view(at))
-        if outcome.status is not Status.WRONG_GRADIENT:
-            self._check_unbounded(at)
-            if at.certificate.infeasibility > 1:
-                self._check_infeasible(at, thorough=True)
+        self._check_unbounded(at)
+        if at.certificate.infeasibility > 1:
+            self._check_infeasible(at, thorough=True)
         if h.foreign and at.passes and at.test is not None:
             accuracy = max(at.test.accuracy, self.problem.tolerances.relative)
             shortfall = contradiction(h, at.certificate, accuracy)
-            if shortfall and outcome.status is not Status.WRONG_GRADIENT:
+            if shortfall:
                 detail = f"Near x, h is {shortfall:.1e} below that tangent."
                 return Outcome(Status.WRONG_PROX, self.view(at), detail)
         success = outcome.status is Status.SUCCESS

@@ -27,20 +27,20 @@ from .model.certificate import Certificate, certify_start
 from .model.iterate import Algorithm, ExitReason, Iterate
 from .model.matrix import DENSE_VARIABLES, SPARSE_ROWS, SPARSE_SHARE
 from .model.problem import CLEAR, Problem, WarmStart
-from .model.status import Status
+from .model.status import Status, Stop
 from .monitors.consistency import misses_at_bounds, misses_derivatives
 from .monitors.convergence import ConvergenceMonitor
 from .monitors.kinks import KinkMonitor, hides_kinks
 from .monitors.progress import WINDOW, Event, ProgressMonitor
 from .phase import Outcome, Phase, Recorder
+from .restarts import RESTARTS, Restarts
 from .restoration import restore
 from .scaling.first_step import Scales, scales
 from .scaling.kinked import variable_scales
 from .termination.candidate import Candidate
-from .termination.refutation import refutes
-from .termination.second_order import Restart, descent
+from .termination.second_order import Restart
 
-RESTARTS = 30  # from lower points, in one run
+HOPELESS = ExitReason.UNDEFINED, ExitReason.INEXACT_PROX  # no other algorithm would get further
 RESTORATIONS = 4  # between restarts
 FULL_ORDER = 3000  # variables and constraints; a dense system of that order takes 0.5 GB in all
 MANY_CONSTRAINTS = 500  # under more, SQP takes too long to find the zeros of an l1 term
@@ -64,35 +64,33 @@ class _Run:
         self.monitor = ConvergenceMonitor(problem)
         self.small = len(problem.x0) <= DENSE_VARIABLES
         self.box = problem.suits_sqp and problem.h.base.weights is None and not problem.h.base.sums
-        self.restarts = 0
-        self.left: Candidate | None = None  # the last point that passed, but led to a restart
+        self.restarts = Restarts(self.monitor)
         self.verified = False  # whether trouble has led to a test of the given derivatives
         self.sides = np.zeros(len(problem.lower) + 1)  # of the functions that have shown kinks
 
     def solve(self) -> Outcome:
         """Steps 1 to 5."""
-        self._begin(self.start, self.problem.warm)
+        self._begin(self.start, self.problem.warm)  # 1.
         while True:
-            events = self._follow()
+            events = self._follow()  # 2.
             last, ended = self.phase.last, self.phase.exit is not None
             converged = ended and last.passes
-            outcome = self._verify() if self._suspects_derivatives(events, converged) else None
-            if outcome is None and ended and self._has_not_bettered_left():
-                return self._outcome()
-            if outcome is None and ended and (converged or self._stalled_in_valley()):
-                restart = self._lower_point(last)
-                if restart is not None and self.restarts == RESTARTS:
-                    return Outcome(Status.STALLED, last)
-                if restart is not None and self._restart(restart):
-                    outcome = self._verify()  # a wrong derivative may be what hid the lower point
-                    ended = converged = False
-                    events = set()
-            if outcome is None and not converged:
-                outcome = self._fall_back(events, ended)
-            if outcome is not None:
-                return outcome
-            if self.phase.exit is not None:
-                return self._outcome()
+            if self._suspects_derivatives(events, converged):  # 3.
+                self._verify()
+            left = self.restarts.unbettered(last.certificate)
+            if ended and left:
+                return self._outcome(left)
+            restart = self._lower_point(last) if ended else None  # 4.
+            if restart and self.restarts.count == RESTARTS:
+                return Outcome(Status.STALLED, last)
+            lower = restart and self.restarts.leave(last, restart)
+            if restart and lower:
+                self._begin(lower, restart.warm)
+                self._verify()  # a wrong derivative may be what hid the lower point
+                continue
+            infeasible = None if converged else self._fall_back(events, ended)  # 5.
+            if infeasible or self.phase.exit:
+                return infeasible or self._outcome(last)
 
     # 1. The first algorithm.
 
@@ -175,70 +173,35 @@ class _Run:
         given = problem.f.exact or (problem.functions is not None and problem.functions.any_given)
         return given and not problem.feasibility_only
 
-    def _verify(self) -> Outcome | None:
+    def _verify(self) -> None:
         """Near an answer the derivatives may be too small to judge, so the start is tried too."""
-        if not (self._has_derivatives and self._may_try("verify", 2)):
-            return None
-        wrong = self.problem.accuracy.contradiction(self.at.certificate.point.x, self.start.point.x)
-        return Outcome(Status.WRONG_GRADIENT, self.phase.last, wrong) if wrong else None
+        if self._has_derivatives and self._may_try("verify", 2):
+            x = self.at.certificate.point.x
+            wrong = self.problem.accuracy.contradiction(x, self.start.point.x)
+            if wrong:
+                raise Stop(Status.WRONG_GRADIENT, wrong)
 
     # 4. Lower points.
 
-    def _stalled_in_valley(self) -> bool:
-        hopeless = self.phase.exit in (ExitReason.UNDEFINED, ExitReason.INEXACT_PROX)
-        return self.phase.last.in_valley and not (hopeless or self.cutting)
-
     def _lower_point(self, at: Candidate) -> Restart | None:
-        """Step 4 of the termination step."""
-        problem, x = self.problem, at.certificate.point.x
+        """One is sought where a phase has converged, or has stalled in what may be a valley."""
         if not at.passes:
-            return descent(problem, at, self.monitor.typical, [x])
-        restart = descent(problem, at, self.monitor.typical, self.monitor.path)
-        restart = restart or self._refutation(at)
+            hopeless = self.cutting or self.phase.exit in HOPELESS
+            return self.restarts.lower_point(at) if at.in_valley and not hopeless else None
+        restart, work = self.restarts.lower_point(at), self.problem.work
         # A Gauss-Newton step sees along a valley that is too flat for the other algorithms.
-        if restart is None and self.fit is not None and not at.iterate.sees_valleys:
-            return Restart(x) if problem.work.nit < problem.work.maxiter else None
+        unseen = self.fit and not at.iterate.sees_valleys
+        if restart is None and unseen and work.nit < work.maxiter:
+            return Restart(at.certificate.point.x)
         return restart
 
-    def _refutation(self, at: Candidate) -> Restart | None:
-        """The lowest feasible iterate or the lowest sample of f, if it refutes a candidate."""
-        work, lowest, c = self.problem.work, self.monitor.lowest, at.certificate
-        seen = (
-            [(lowest.point.x, lowest.point.f)] if lowest is not None and lowest.fun < c.fun else []
-        )
-        if work.lowest_value < c.point.f and not self.problem.feasibility_only:
-            seen.append((work.lowest_x, work.lowest_value))
-        return next((Restart(y) for y, f in seen if refutes(self.problem, at, y, f)), None)
-
-    def _restart(self, restart: Restart) -> bool:
-        """Begin again from a lower point; False if the functions are not finite there."""
-        self.problem.accuracy.control_errors(False)
-        lower = certify_start(self.problem, restart.x)
-        if lower is not None:
-            self.left = self.phase.last if self.phase.last.passes else None
-            self.restarts += 1
-            self._begin(lower, restart.warm)
-        return lower is not None
-
-    def _has_not_bettered_left(self) -> bool:
-        """Whether the run has left a point that passes, and is not now clearly lower."""
-        if self.left is None:
-            return False
-        old, new = self.left.certificate, self.at.certificate
-        noise = self.problem.value_noise(old.point, old.v)
-        if self.first.point.x is old.point.x:
-            noise += self.problem.tolerances.relative * abs(old.fun)
-        return new.infeasibility > 1 or new.fun >= old.fun - noise
-
-    def _outcome(self) -> Outcome:
+    def _outcome(self, at: Candidate) -> Outcome:
         """How the run ends, once nothing more is to be tried."""
-        at = self.left if self._has_not_bettered_left() else self.phase.last
-        assert at is not None
         if not at.passes and self.kinks.found and self.phase.exit is not ExitReason.UNDEFINED:
             return Outcome(Status.STALLED, at, kinked=self.kinks.jumps.nonzero()[0].tolist())
         if not at.passes:
             return self.phase.outcome()
-        refuted = at is self.left and self._refutation(at)
+        refuted = at is self.restarts.left and self.restarts.refutation(at)
         kinked = self.sides[-1] and hides_kinks(self.problem, at, self.monitor.typical)
         return Outcome(Status.STALLED if refuted or kinked else Status.SUCCESS, at)
 
@@ -249,7 +212,7 @@ class _Run:
         problem, exit_ = self.problem, self.phase.exit
         blocked = Event.BLOCKED in events or (ended and self.at.certificate.infeasibility > 1)
         restorable = problem.functions is not None and not problem.feasibility_only
-        if exit_ in (ExitReason.UNDEFINED, ExitReason.INEXACT_PROX):
+        if exit_ in HOPELESS:
             pass
         elif ended and self.cutting:
             self._leave_bundle()
@@ -317,7 +280,7 @@ class _Run:
     def _suits_homotopy(self) -> bool:
         """It needs a central path, and would forget a warm start or a lower point."""
         problem, h = self.problem, self.problem.h
-        cold = problem.warm is None and not self.restarts
+        cold = problem.warm is None and not self.restarts.count
         bounded = (np.isfinite(h.lower) | np.isfinite(h.upper)).all() and h.movable.any()
         return bool(self.box and problem.functions is None and cold and bounded)
 

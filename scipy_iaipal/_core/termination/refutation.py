@@ -1,8 +1,6 @@
 """A lower feasible value that the run has seen refutes a candidate."""
 
-import numpy as np
-
-from ..model.arrays import COARSEST, Array
+from ..model.arrays import COARSEST, Array, all_true
 from ..model.problem import Problem
 from .candidate import Candidate
 
@@ -25,6 +23,15 @@ def refutes(problem: Problem, at: Candidate, y: Array, f: float) -> bool:
     fall = c.fun - f - h.value(y) - explained
     if not fall > 0:
         return False
-    violations = abs(problem.violations(problem.constraints(y)))
-    nearly_feasible = violations <= c.tolerances + COARSEST * point.terms * (c.v != 0)
-    return bool(np.all(nearly_feasible) and fall > 2 * abs(c.v).dot(violations))
+    most = c.tolerances + COARSEST * point.terms * (c.v != 0)
+
+    def is_nearly_feasible(values: Array) -> bool:
+        violations = abs(problem.violations(values))
+        return all_true(violations <= most) and fall > 2 * abs(c.v).dot(violations)
+
+    # Most samples are those of differences, whose violations the linearisation shows with no call.
+    s = y - point.x
+    near = all_true(abs(s) <= COARSEST * abs(point.x))
+    if near and not is_nearly_feasible(point.constraints + point.J.dot(s)):
+        return False
+    return is_nearly_feasible(problem.constraints(y))

@@ -1,0 +1,61 @@
+"""Restarts of the default method from lower points: step 4 of the termination step."""
+
+from .model.certificate import Certificate, certify_start
+from .monitors.convergence import ConvergenceMonitor
+from .termination.candidate import Candidate
+from .termination.refutation import refutes
+from .termination.second_order import Restart, descent
+
+RESTARTS = 30  # the most in one run
+
+
+class Restarts:
+    """Finds lower points, and remembers the point that passed but was left for one.
+
+    Attributes
+    ----------
+    count
+        The restarts so far.
+    left
+        The last point that passed the KKT test and led to a restart, or None.
+    """
+
+    def __init__(self, monitor: ConvergenceMonitor) -> None:
+        self.monitor, self.problem = monitor, monitor.problem
+        self.count = 0
+        self.left: Candidate | None = None
+        self._level = 0.0  # the value that a run from the lower point has to get below
+
+    def lower_point(self, at: Candidate) -> Restart | None:
+        """One that the second-order check finds, or else one that the run has seen."""
+        problem, typical = self.problem, self.monitor.typical
+        if not at.passes:
+            return descent(problem, at, typical, [at.certificate.point.x])
+        return descent(problem, at, typical, self.monitor.path) or self.refutation(at)
+
+    def refutation(self, at: Candidate) -> Restart | None:
+        """The lowest feasible iterate or the lowest sample of f, if it refutes a candidate."""
+        problem, work, lowest = self.problem, self.problem.work, self.monitor.lowest
+        if lowest and refutes(problem, at, lowest.point.x, lowest.point.f):
+            return Restart(lowest.point.x)
+        sampled = work.lowest_value < at.certificate.point.f and not problem.feasibility_only
+        if sampled and refutes(problem, at, work.lowest_x, work.lowest_value):
+            return Restart(work.lowest_x)
+        return None
+
+    def leave(self, at: Candidate, restart: Restart) -> Certificate | None:
+        """The start of the next phase; None if the functions are not finite there."""
+        problem, c = self.problem, at.certificate
+        problem.accuracy.control_errors(False)
+        lower = certify_start(problem, restart.x)
+        if lower is not None:
+            self.count += 1
+            self.left = at if at.passes else None
+            self._level = c.fun - problem.value_noise(c.point, c.v)
+            if restart.x is c.point.x:  # another algorithm is to try from the same point
+                self._level -= problem.tolerances.relative * abs(c.fun)
+        return lower
+
+    def unbettered(self, c: Certificate) -> Candidate | None:
+        """The point that was left, unless the run has now ended at a clearly lower one."""
+        return self.left if c.infeasibility > 1 or c.fun >= self._level else None

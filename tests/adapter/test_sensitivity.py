@@ -245,6 +245,18 @@ def test_a_tiny_variable_beside_a_huge_one():
     np.testing.assert_allclose(change.arg(0).x, [0.5, 0.5e17], rtol=1e-4)
 
 
+@pytest.mark.parametrize("unit", [1e-5, 1e-8])
+@pytest.mark.parametrize("value", [1e-12, 1e-9])
+def test_a_variable_that_is_all_but_zero_in_a_small_unit(unit, value):
+    def fun(x, p):
+        return np.cosh(x / [unit, 1e3] - [value, 1] - (p - 1)).sum()
+
+    result = {"x": [value * unit, 1e3], "v": [], "success": True}
+    with np.errstate(over="ignore"):
+        found = Sensitivity(fun, result, args=(1.0,)).arg(0)
+    np.testing.assert_allclose(found.x, [unit, 1e3], rtol=1e-4)
+
+
 def test_curvature_that_is_tiny_beside_the_rows():
     def fun(x, p):
         return 1e-18 * (x @ x + p * x[0])

@@ -129,7 +129,8 @@ def expand(
             if error <= ACCURATE:
                 return at
             tried[guess.tobytes()] = error, at
-            if guess is not common and len(tried) <= 1 + GROWTHS:
+            own_is_next = guess is common and (common > own).any()
+            if not own_is_next and len(tried) <= 1 + GROWTHS:
                 most = np.minimum(GROWTH * guess, longest)
                 guesses.insert(0, clip(at.curvature_lengths(at.point.f), abs(x), most))
     if not tried:

@@ -42,7 +42,7 @@ class Parameter:
             raise ValueError(f"`of` names functions whose `args[{index}]` differ")
 
     def _is_value(self, argument: Any) -> bool:
-        return np.array_equal(argument, self.original)
+        return _same([argument], [self.original])
 
     def _moved(self, entry: int, step: float) -> Functions:
         """The functions, with one entry of the parameter changed."""
@@ -108,6 +108,7 @@ class Parameter:
 
         first, least = estimate(size or 1.0)
         best = first.derivative
+        # An entry at zero tries smaller units, or larger ones if its error is all from rounding.
         units: Any = 1 / UNITS
         if size:
             units = [1.0] * (size < 1) + [size / k for k in SHORTER if first.changed.any()]

@@ -22,7 +22,7 @@ from .model.certificate import Certificate, certify_start
 from .model.extension import ExtendedAccuracy, ExtendedConstraints, widened
 from .model.matrix import Matrix
 from .model.polyhedron import Polyhedron
-from .model.problem import Nonsmooth, Point, Problem, Tolerances
+from .model.problem import Errors, Nonsmooth, Point, Problem, Tolerances
 from .model.status import Status
 from .model.work import Work
 from .phase import Method
@@ -141,7 +141,8 @@ def _least_violation(
     if found is None or found.infeasibility <= 1:
         return None if found is None else Restored(found)
     terms = abs(c.v) * c.point.J.abs_dot(elastic.h.typical_x(c.point.x))
-    return Restored(found, np.where(terms > RESTORED * largest(terms), c.v, 0.0))
+    weights = np.where(terms > RESTORED * largest(terms), c.v, 0.0)
+    return Restored(found, weights if largest(weights) else None)
 
 
 def _domain(h: Nonsmooth, k: int) -> Nonsmooth:
@@ -186,13 +187,13 @@ class _Linearisation:
 
     def __init__(self, point: Point, linear: int) -> None:
         self.x, self.at_x = point.x, point.constraints[linear:]
-        self.J = Matrix(point.J.data[linear:])
+        self.J, self.errors = Matrix(point.J.data[linear:]), point.c_errors
 
     def values(self, x: Array) -> Array:
         return self.at_x + self.J.dot(x - self.x)
 
-    def jacobian(self, x: Array, probe: bool = False) -> tuple[Matrix, None]:
-        return self.J, None
+    def jacobian(self, x: Array, probe: bool = False) -> tuple[Matrix, Errors | None]:
+        return self.J, self.errors
 
     def hessians(self, x: Array, v: Array) -> list[Any]:
         return []

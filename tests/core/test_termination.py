@@ -99,7 +99,7 @@ def test_the_walls_of_a_smooth_valley_are_not_certified_as_a_kink(seed):
     assert is_right(solve(arguments))
 
 
-@pytest.mark.parametrize("seed", [255, 284])
+@pytest.mark.parametrize("seed", [251, 255, 284, 449])
 def test_the_huge_multiplier_of_a_squared_constraint_excuses_no_residual(seed):
     arguments, is_right = cases.vanishing("met", 0, seed)
     assert is_right(solve(arguments))

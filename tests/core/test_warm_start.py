@@ -71,5 +71,5 @@ def test_a_solve_from_its_own_answer_costs_little_more_than_the_termination_step
     first = regulator.solve()
     again = regulator.solve(first)
     assert again.fun == pytest.approx(first.fun, rel=1e-6)
-    assert again.nit <= 6
+    assert again.nit <= 2
     assert again.njev <= 15

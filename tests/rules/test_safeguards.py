@@ -14,7 +14,7 @@ from scipy_iaipal import OperatorConstraint, Status, iaipal, prox
 from scipy_iaipal._core.algorithms import stall
 from scipy_iaipal._core.algorithms.interior_point.barrier_parameter import BarrierParameter
 from scipy_iaipal._core.algorithms.interior_point.system import NewtonSystem
-from tests.rules import cases
+from tests.rules import cases, ordinary
 from tests.support import Spy, assert_solves, solve
 
 
@@ -135,7 +135,10 @@ def test_a_residual_near_rounding_is_lowered_for_as_long_as_it_falls():
     _, p = _disguised(problems.load_cutest("SPANHYD"), zlib.crc32(b"SPANHYD"))
     result = solve(p.for_scipy())
     assert result.success
-    assert problems.certify(p, result.x).passes()
+    # The gradient is all rounding here, about 1e-4, so only the backward error can be judged.
+    report = problems.certify(p, result.x)
+    assert report.backward_error < 1e-14
+    assert report.feasibility < 1e-14
 
 
 def test_mu_falls_at_most_a_thousandfold_when_the_affine_step_reaches_the_boundary():
@@ -191,3 +194,16 @@ def test_a_constant_that_rounds_away_the_falls_of_a_long_sum_is_no_stall():
         prox=prox.L1(1e-9),  # which keeps the barrier route from taking over
     )
     assert_solves(result, target, 1e-3)
+
+
+@pytest.mark.parametrize("seed", [5, 7, 9, 10, 11, 15])
+def test_conflicting_constraints_with_no_jacobian_send_no_trial_far_away(seed):
+    arguments, is_right = ordinary.banded("conflict", 60, seed)
+    farthest = []
+
+    def fun(x):
+        farthest.append(abs(x).max())
+        return arguments["fun"](x)
+
+    assert is_right(solve(arguments | {"fun": fun}))
+    assert max(farthest) < 100  # the start is 1, and the data are of that size

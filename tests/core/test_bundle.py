@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from scipy_iaipal import iaipal
+from scipy_iaipal._core.algorithms.bundle.cuts import Cuts
 from scipy_iaipal._core.algorithms.bundle.metric import Metric
 
 
@@ -34,7 +35,7 @@ def test_a_kink_that_the_cuts_model_adds_no_curvature():
     np.testing.assert_allclose(updated(s, 3 * s + jump, True, jump), np.diag([3, 1, 1]), atol=1e-9)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(6))
 def test_a_robust_line_under_large_offsets_is_not_claimed_above_its_minimum(seed):
     rng = np.random.RandomState(seed)
     X = np.c_[np.ones(9), rng.uniform(290, 296, 9)]
@@ -62,3 +63,11 @@ def test_a_sum_of_many_curved_kinks():
     assert result.route == "bundle"
     assert result.fun == pytest.approx(-19 * 2**0.5, rel=1e-5)
     assert result.nfev < 400
+
+
+def test_a_far_cut_that_meets_a_concave_function_does_not_count_as_near():
+    """At 0, where f is -1, a cut from 2 lies above f, and one from 1 meets it."""
+    y, ones = np.array([[2.0], [1.0]]), np.ones(2)
+    cuts = Cuts(np.zeros(2, int), y, np.array([-5.0, -2]), np.array([[-4.0], [-1]]), 0 * y, ones)
+    measures = cuts.locality(np.zeros(1), -ones[:1], ones[:1], tolerance=0.0)
+    np.testing.assert_allclose(measures, [4, 1], rtol=1e-6)

@@ -91,6 +91,20 @@ def test_a_curved_row_far_from_a_start_of_zeros(seed):
     assert_solves(result, 0.9 * centre, 1e-4 * radius)
 
 
+@pytest.mark.parametrize("weight", [3, 30])
+def test_an_objective_that_outgrows_the_penalty_off_a_curved_constraint(weight):
+    curve = NonlinearConstraint(lambda x: x[0] - np.cos(x[1]), 0, 0, lambda x: [1, np.sin(x[1])])
+    arguments = {
+        "fun": lambda x: x[1] ** 2 - weight * x[0] ** 3,
+        "jac": lambda x: np.array([-3 * weight * x[0] ** 2, 2 * x[1]]),
+        "x0": [0, 0.1],
+        "constraints": curve,
+    }
+    result = solve(arguments, prox=prox.GroupL2([range(2)], 0.1))
+    assert result.success
+    assert result.x[0] == pytest.approx(np.cos(result.x[1]))
+
+
 @EACH_CONE
 @SEEDS
 @pytest.mark.parametrize("curved", [False, True])

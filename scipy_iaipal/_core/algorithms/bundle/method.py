@@ -10,7 +10,7 @@ null steps, and constraints enter as they do in SQP. x is the stability centre.
 3. Evaluate the trial point. The step is serious, and x moves, if the l1 merit function falls by a
    share of what the QP predicts. Otherwise it is a null step.
 4. If the step is short and rests on cuts from afar, sample their pieces again near x. Otherwise
-   add the cuts at the trial point, and update B. Go to 1.
+   add the cuts at the trial point, and update B. Scale it up if steps keep overshooting. Go to 1.
 """
 
 from dataclasses import replace
@@ -35,7 +35,8 @@ GOOD = 0.9  # share of the predicted decrease at which B has proved too large
 BACK_OFF = 0.1  # share of its tolerance by which an inequality is tightened, so as to end feasible
 MISSED = 0.1  # share of the error tolerance by which a cut may always miss its trial point
 HIDDEN = 100.0  # the residual may hide a fall of so many error tolerances over the scale of x
-STIFFEN = 1.3  # the factor on B after a step that raised the merit function
+PATIENCE = 5  # steps without progress, after which B is too small in many directions
+STIFFEN = 1.3  # the factor on B for each further step that raises the merit function
 
 
 def bundle(problem: Problem, start: Certificate, sides: Array, lengths: Array) -> Iterates:
@@ -162,7 +163,8 @@ def bundle(problem: Problem, start: Certificate, sides: Array, lengths: Array) -
                 scale = sampler.scale = wanted
                 problem.accuracy.restart(scale)
         # An update acts in one direction, which is too slow if many have too little curvature.
-        if actual < 0 and not negligible:
+        is_overshoot = actual < 0 and not negligible
+        if is_overshoot and idle > PATIENCE:
             metric.B *= STIFFEN
         metric.bound(relax=serious and actual > GOOD * predicted)
     return ExitReason.STALLED

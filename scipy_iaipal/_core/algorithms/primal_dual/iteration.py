@@ -3,7 +3,6 @@
 import math
 
 from ...model.arrays import TINY, norm
-from ...model.certificate import Certificate
 from .anderson import Anderson
 from .pd3o import Evaluation, Pd3o
 
@@ -35,15 +34,15 @@ class Iteration:
         Whether the last step left the residual all but unchanged.
     """
 
-    def __init__(self, operator: Pd3o, first: Evaluation, curvature: float, count: int = 0) -> None:
-        self.operator, self.current, self.count = operator, first, count
+    def __init__(self, operator: Pd3o, first: Evaluation, curvature: float, count: int) -> None:
+        self.operator = operator
+        self.current = self._anchor = first
         self.curvature, self.drifting = curvature, False
         self._anderson = Anderson(len(first.argument))
-        self._anchor, self._restarted_at, self._centred_at = first, count, count
+        self.count = self._restarted_at = self._centred_at = count
         self._recent_curvature = 0.0  # the largest since the last look at the balance
         self._concavity = 0.0  # the estimate of m_f since the centre last moved
-        self._sigma = 1.0  # the relative accuracy that is asked of a subproblem
-        self._violation, self._undefined = math.inf, 0
+        self._undefined = 0
 
     def advance(self, steps: int) -> bool:
         """Take so many steps; False if values of f that are not finite block the way."""
@@ -105,20 +104,19 @@ class Iteration:
         self.current = operator(self.current.argument) or self.current
 
     def _is_solved(self) -> bool:
-        """Whether the residual is at most sigma times the gradient of a proximal term."""
+        """Whether the residual is below the gradient of the proximal term."""
         operator, current = self.operator, self.current
         if not operator.weight or self.count < self._centred_at + PROXIMAL_STEPS:
             return False
         gradient = operator.weight * norm(current.x[: operator.n] - operator.centre)
-        return current.length / operator.gamma <= self._sigma * gradient
+        return current.length / operator.gamma <= gradient
 
-    def balance(self, c: Certificate, passes: bool) -> None:
+    def balance(self, feasible: bool, passes: bool) -> None:
         """If it is due, move gamma half way to the ratio of the primal and the dual move.
 
-        That is PDLP's update of its primal weight, on a logarithmic scale. `c` certifies the latest
-        iterate, and `passes` says whether it seems to pass the test.
+        That is PDLP's update of its primal weight, on a logarithmic scale. The flags say whether
+        the latest iterate is feasible, and whether it seems to pass the test.
         """
-        feasible = c.infeasibility <= 1
         share = RESTART_SHARE_FEASIBLE if feasible else RESTART_SHARE
         if self.count - self._restarted_at < max(PERIOD, share * self.count):
             return
@@ -130,13 +128,10 @@ class Iteration:
         is_primal_slow = feasible and not passes and new.moves
         if is_primal_slow and longest > LEAST_FACTOR:
             factor = max(factor, FEASIBLE_FACTOR)
-        # Subproblems that are solved too roughly can cycle, and the violation then stops falling.
-        if operator.weight and c.violation > self._violation:
-            self._sigma /= 2
         if self._recent_curvature:
             self.curvature = max(self._recent_curvature, self.curvature / MOST_FACTOR)
         self._anchor, self._restarted_at = new, self.count
-        self._recent_curvature, self._violation = 0.0, c.violation
+        self._recent_curvature = 0.0
         factor = min(max(factor, 1 / MOST_FACTOR), MOST_FACTOR, longest)
         if not 1 / LEAST_FACTOR < factor < LEAST_FACTOR:
             self._restart(factor)

@@ -8,7 +8,8 @@ primal-dual three-operator splitting (Yan, 2018), which `pd3o.py` defines and `i
    and move the proximal centre whenever its subproblem is solved.
 3. Certify x. If the iterates only drift, as they do when the constraints miss the domain of h,
    look for a proof of that.
-4. End if the errors of the prox explain the residuals, or if progress has ceased.
+4. End if the errors of the prox explain the residuals, or if neither the fixed-point residual nor
+   f + h has fallen for long.
 5. Now and then, restart with a new balance between the primal and the dual step. Go to 2.
 """
 
@@ -18,6 +19,7 @@ from ...model.certificate import Certificate
 from ...model.iterate import ExitReason, Iterate, Iterates
 from ...model.problem import Problem
 from ...scaling.first_step import Scales
+from ..projection import FEW_ENTRIES
 from ..prox_error import ProxMonitor
 from .iteration import PERIOD, Iteration
 from .pd3o import Pd3o
@@ -35,16 +37,20 @@ PATIENCE_AT_REST = 100  # the same at a point that passes, or that moves only by
 CLEAR_FALL = 1e-4  # share of the objective by which it must fall to count as progress
 
 
-def primal_dual(problem: Problem, start: Certificate, scales: Scales) -> Iterates:
-    """Yield x every few steps, under the name "splitting" if the Gram matrix is factored."""
-    operator = Pd3o(problem, start, scales)
-    may_factor = not (operator.project.exact or problem.A.explicit)
+def primal_dual(problem: Problem, start: Certificate, scales: Scales, effort: int = 0) -> Iterates:
+    """Yield x every few steps, under the name "splitting" if the Gram matrix is factored.
+
+    That of an operator is formed if it has few rows, or at most `effort`, the steps taken so far.
+    """
+    operator = Pd3o(problem, start, scales, effort)
+    name = "splitting" if operator.project.exact else "primal-dual"
     start = yield from semismooth(problem, start, scales, operator.project)
     first = operator.first(start)
     if first is None:
         return ExitReason.STALLED
-    run = Iteration(operator, first, scales.curvature)
-    progress = _Progress()
+    run = Iteration(operator, first, scales.curvature, effort)
+    halved = lowest = math.inf  # the fixed-point residual and f + h, at the last progress
+    progressed = idle = 0  # the steps before it, and since
     prox = ProxMonitor(problem, scales.scaling)
     next_proof = SLOW
     steps = PERIOD if problem.warm is None else 1
@@ -52,54 +58,33 @@ def primal_dual(problem: Problem, start: Certificate, scales: Scales) -> Iterate
         c = operator.certify(run.current)
         if c is None:
             break
-        name = "splitting" if operator.project.exact else "primal-dual"
         ray = None
         seems_infeasible = run.drifting and c.infeasibility > 1
         if seems_infeasible and run.count >= next_proof:
             goal = CLOSED_GAP * run.current.length
             next_proof = PROOF_AGAIN * run.count
             ray = separating_weights(operator, run.current.x, goal, run.count)
-        c, reason = prox.explain(c, operator.gamma, troubled=progress.note(run, c))
+        residual = run.current.length / math.sqrt(operator.gamma)
+        if residual < halved / 2 or lowest - c.fun > CLEAR_FALL * abs(c.fun):
+            halved, lowest, progressed = residual, c.fun, run.count
+        troubled = idle < SLOW <= run.count - progressed
+        idle = run.count - progressed
+        c, reason = prox.explain(c, operator.gamma, troubled)
         passes = yield Iterate(c, name, ray=ray)
         if reason:
             return reason
 
-        patience = max(PATIENCE, LATE_PATIENCE * (run.count - progress.idle))
+        patience = max(PATIENCE, LATE_PATIENCE * progressed)
         if passes or not run.current.moves:
             patience = PATIENCE_AT_REST
-        if progress.idle > patience:
+        if idle > patience:
             break
 
-        run.balance(c, passes)
+        run.balance(c.infeasibility <= 1, passes)
         # An operator's Gram matrix costs two products a row, as much as these steps have cost.
-        if may_factor and run.count > problem.A.m:
-            may_factor = False
-            factored = Pd3o(problem, c, scales, run.count)
-            first = factored.first(c) if factored.project.exact else None
-            if first is not None:
-                operator = factored
-                run = Iteration(factored, first, run.curvature, run.count)
+        can_factor = not (operator.project.exact or problem.A.explicit)
+        if can_factor and effort < problem.A.m < min(run.count, FEW_ENTRIES**0.5 + 1):
+            return (yield from primal_dual(problem, c, scales, run.count))
         every = PERIOD // 2 if 0 < c.infeasibility <= NEARLY_FEASIBLE else PERIOD
         steps = max(min(every, run.count), int(CERTIFY_SHARE * run.count))
     return ExitReason.STALLED
-
-
-class _Progress:
-    """Progress is a halving of the fixed-point residual, or a clear fall in f + h.
-
-    `idle` counts the steps since the last.
-    """
-
-    def __init__(self) -> None:
-        self.idle = self._count = 0
-        self._halved = self._lowest = math.inf
-
-    def note(self, run: Iteration, c: Certificate) -> bool:
-        """Take note of a certified iterate. Returns whether the run has just become slow."""
-        residual = run.current.length / math.sqrt(run.operator.gamma)
-        fall = self._lowest - c.fun
-        if residual < self._halved / 2 or fall > CLEAR_FALL * abs(c.fun):
-            self._halved, self._lowest, self._count = residual, c.fun, run.count
-        before = self.idle
-        self.idle = run.count - self._count
-        return before < SLOW <= self.idle

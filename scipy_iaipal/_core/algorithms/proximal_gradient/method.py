@@ -72,7 +72,7 @@ def proximal_gradient(problem: Problem, start: Certificate, scales: Scales) -> I
         if norm(state.u) > far:
             across = gap - psi.distance(point.constraints)
             if can_raise and across > ACROSS * norm(state.u - point.x / unit):
-                psi.c *= GROWTH
+                _raise_penalty(panoc)
                 continue
             far = FAR * norm(state.u)
         # 2.
@@ -100,8 +100,13 @@ def proximal_gradient(problem: Problem, start: Certificate, scales: Scales) -> I
         if psi.reweigh(point, q):
             panoc.pairs.clear()
         elif slow and last.infeasibility > NEGLIGIBLE and can_raise:
-            panoc.gamma = 1 / (1 / panoc.gamma + (GROWTH - 1) * psi.c)
-            psi.c *= GROWTH
+            _raise_penalty(panoc)
+
+
+def _raise_penalty(panoc: Panoc) -> None:
+    """Multiply c by GROWTH, and shorten the step to suit it."""
+    panoc.gamma = 1 / (1 / panoc.gamma + (GROWTH - 1) * panoc.psi.c)
+    panoc.psi.c *= GROWTH
 
 
 def _minimise(panoc: Panoc, point: Point, target: float, far: float) -> tuple[State | None, bool]:

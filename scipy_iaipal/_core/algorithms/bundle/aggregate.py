@@ -56,6 +56,20 @@ def error_tolerance(problem: Problem, point: Point, scale: Array) -> float:
     return tol * terms
 
 
+def overestimates(problem: Problem, cuts: Cuts, x: Array, tolerance: float) -> Array:
+    """Which active, differenced cuts of f lie above it, half way from x to their own points.
+
+    A difference that just crossed a kink is slightly wrong, and the cuts then meet where f has no
+    minimum. Each cut costs one value.
+    """
+    above = np.zeros(len(cuts.y))
+    of_f = cuts.function == len(problem.lower)
+    for j in np.flatnonzero(of_f & (cuts.weight > 0) & cuts.error.any(axis=1)):
+        move = (x - cuts.y[j]) / 2
+        above[j] = cuts.value[j] + cuts.gradient[j] @ move - problem.f.value(x - move)
+    return np.asarray(cuts.weight * above > tolerance)
+
+
 def shows_kink(problem: Problem, point: Point, active: Cuts, jumps: Array) -> bool:
     """Whether the active cuts differ by more than curvature.
 

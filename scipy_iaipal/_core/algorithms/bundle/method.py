@@ -24,7 +24,7 @@ from ...model.feasibility import feasibility_tolerances
 from ...model.iterate import DerivativeRequest, ExitReason, Iterate, Iterates
 from ...model.problem import Point, Problem
 from ..back_off import backed_off_limits
-from .aggregate import aggregate, error_tolerance, shows_kink
+from .aggregate import aggregate, error_tolerance, overestimates, shows_kink
 from .cuts import NEAR, RADIUS, Sampler, evaluate, values_of
 from .metric import Metric
 from .subproblem import Solution, solve_subproblem
@@ -88,6 +88,8 @@ def bundle(problem: Problem, start: Certificate, sides: Array, lengths: Array) -
         tolerance = error_tolerance(problem, combined, scale) + noise
         length = largest(qp.d / scale)
         converged = length <= SHORT and qp.weights @ errors <= tolerance
+        if converged and not far.any():  # such cuts are sampled again, as the far ones are
+            far = overestimates(problem, cuts, x, tolerance)
 
         # 2. Until it is certified, the centre has the derivatives of a point beside it.
         iterate = None

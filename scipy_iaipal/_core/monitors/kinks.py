@@ -97,10 +97,10 @@ def hides_kinks(problem: Problem, at: Candidate, typical: TypicalX) -> bool:
     if c.point.f_noise > COARSEST * value:
         return True
     # A true curvature shows again over another length, in the variable in which it is largest.
-    lengths = np.minimum(LONGEST / CLEAR * typical.length, np.minimum(x - h.lower, h.upper - x))
+    lengths = np.minimum(LONGEST * typical.length, np.minimum(x - h.lower, h.upper - x))
     predicted = test.diagonal * lengths**2
     move = np.where(np.arange(len(x)) == predicted.argmax(), lengths, 0.0)
     rise = sum(lagrangian_rise(problem, c, x + s, short=True) for s in (move, -move))
-    return (
-        not predicted.max() / 3 <= rise <= (np.inf if at.iterate.kinks else CLEAR * predicted.max())
-    )
+    if not rise >= predicted.max() / 3:
+        return True
+    return not at.iterate.kinks and bool(rise > CLEAR * predicted.max())

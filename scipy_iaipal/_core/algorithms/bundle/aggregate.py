@@ -10,6 +10,7 @@ from ...model.problem import Errors, Point, Problem
 from .cuts import NEAR, Cuts, evaluate, gradients_of, values_of
 
 BEYOND = 4.0  # times the distance of a cut, so that a step surely crosses the kink before it
+PARABOLIC = 0.28  # half the step leaves 1/4 of a second difference; across a kink, 1/3 to 1/2
 LEAST_ERROR = 10.0  # the linearisation error may always be so many tolerances of |f + h|
 MOST_ERROR = 100.0  # and never more than so many, unless f + h is zero
 
@@ -87,4 +88,4 @@ def shows_kink(problem: Problem, point: Point, active: Cuts, jumps: Array) -> bo
         evaluate(problem, x + s)[i] + evaluate(problem, x - s)[i] - 2 * values_of(point)[i]
         for s in (move, move / 2)
     )
-    return not abs(near) < abs(far) / 3
+    return not abs(near) < PARABOLIC * abs(far)

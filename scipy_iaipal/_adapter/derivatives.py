@@ -235,10 +235,12 @@ class DifferencedConstraints(Differenced):
         y, at_y, (J, errors) = self._model
         step = x - y
         change = J.abs_dot(abs(step))
-        allowed = NOISE * (EPS * (abs(value) + 2 * self._terms) + EPS**0.5 * change)
-        if errors is not None:  # a derivative that is lost in its error must not excuse everything
-            allowed += np.minimum(errors.jacobian.dot(abs(step)), COARSEST * change)
-        self._affine = all_true(abs(value - at_y - J.dot(step)) <= allowed)
+        miss = abs(value - at_y - J.dot(step)) - NOISE * EPS**0.5 * change
+        if not all_true(miss <= 0):
+            allowed = NOISE * EPS * (abs(value) + 2 * self._terms)
+            if errors is not None:  # a derivative that is lost in its error must not excuse all
+                allowed += np.minimum(errors.jacobian.dot(abs(step)), COARSEST * change)
+            self._affine = all_true(miss <= allowed)
         # A constraint whose variables have not moved has shown nothing of its derivatives.
         return (J, errors) if self._affine and all_true(change > 0) else None
 

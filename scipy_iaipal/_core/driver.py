@@ -135,7 +135,8 @@ class _Best:
 
         def error(c: Certificate) -> float:
             infeasibility = c.violation / norm(c.tolerances) if normwise else c.infeasibility
-            return max(largest(abs(c.residual) + c.subgradient_error) / unit, infeasibility)
+            residual = c.optimality + largest(np.asarray(c.subgradient_error).ravel())
+            return max(residual / unit, infeasibility)
 
         return error(new) <= error(old)
 

@@ -131,7 +131,7 @@ class ConvergenceMonitor:
             return self._at_zeros(iterate) if negligible else None
         self._violation.update(c.violation)
         self._residual.update(c.optimality)
-        if negligible and (self._is_warm_start(c) or self._needs_no_curvature(c)):
+        if negligible and (self._is_warm_start(c) or self._needs_no_curvature(iterate)):
             return self._terminate(iterate)
         estimate = kkt_test(problem, c, self._measured or self._secant_curvature(c), self.typical)
         self._lingering = self._lingering + 1 if negligible else 0
@@ -156,10 +156,11 @@ class ConvergenceMonitor:
     def _is_warm_start(self, c: Certificate) -> bool:
         return self.problem.warm is not None and c.point.x is self.problem.x0
 
-    def _needs_no_curvature(self, c: Certificate) -> bool:
+    def _needs_no_curvature(self, iterate: Iterate) -> bool:
         """Whether the step is within `tol`, and so is the residual beside its first-order terms."""
-        tol, point = self.problem.tolerances.relative, c.point
-        if self._distance > tol or SETTLED * c.infeasibility > 1:
+        tol, c = self.problem.tolerances.relative, iterate.certificate
+        point = c.point
+        if self._distance > tol or self._may_be_more_feasible(iterate):
             return False
         first_order = abs(point.g) + point.J.abs_tdot(abs(c.v))
         return all_true(abs(c.residual) + (c.error + c.subgradient_error) <= tol * first_order)
@@ -222,23 +223,27 @@ class ConvergenceMonitor:
             self._measured = curvature(self.problem, c.point, c.v, candidate.probes)
         return candidate
 
+    def _may_be_more_feasible(self, iterate: Iterate) -> bool:
+        """Whether an inequality is on its wrong side, or a falling violation is not slight."""
+        problem, c = self.problem, iterate.certificate
+        wrong_side = largest(c.violations[~problem.equality]) > 0
+        if iterate.step is None:
+            return wrong_side
+        tight = problem.tolerances.feasibility is None and SETTLED * c.infeasibility > 1
+        return (wrong_side or tight) and self._violation.age < PATIENCE
+
     def _is_settled(self, iterate: Iterate, test: KktTest, goal: Array | float) -> bool:
         """Whether a point that passes does so with room to spare, and its step is negligible."""
-        problem, c, tolerances = self.problem, iterate.certificate, self.problem.tolerances
+        c, tolerances = iterate.certificate, self.problem.tolerances
         if any_true(abs(c.residual) - MARGIN * c.error > goal):
             return False
         if self._is_warm_start(c):
             return True  # the earlier run has settled it, on the scale of its own path
         if iterate.algorithm and not self._residual.age and self.is_high(c):
             return False
-        # The constraints are given time for as long as that helps, unless their noise hides it.
-        if iterate.algorithm and not (test.accuracy and c.point.c_errors):
-            wrong_side = np.count_nonzero(c.violations[~problem.equality])
-            if iterate.step is None:
-                return not wrong_side
-            tight = tolerances.feasibility is None and SETTLED * c.infeasibility > 1
-            if (wrong_side or tight) and self._violation.age < PATIENCE:
-                return False
+        noisy = test.accuracy and c.point.c_errors
+        if iterate.algorithm and not noisy and self._may_be_more_feasible(iterate):
+            return False
         if iterate.step is None or tolerances.stationarity is not None or not c.optimality:
             return True
         # A variable that has stayed near zero borrows the length over which it would matter.

@@ -64,7 +64,7 @@ def _falls(problem: Problem, c: Certificate, d: Array, horizon: float) -> bool:
         if not lowest - value > fall / 2:
             # A slight error in d may have climbed the wall of a valley, which is steep beside its
             # floor. Past a true minimum, the gradient and the rise would agree.
-            if not 0 <= value - lowest < np.inf:
+            if lowest >= 0 or not 0 <= value - lowest < np.inf:  # a sum of squares has such valleys
                 return False
             gradient = problem.f.gradient(ahead, probe=True)[0]
             return bool(value - lowest < CLEAR * LINEAR * abs(gradient).dot(abs(ahead - x)))

@@ -18,7 +18,7 @@ from ...model.certificate import Certificate
 from ...model.iterate import DerivativeRequest, ExitReason, Iterates
 from ...model.problem import Problem, WarmStart
 from ...scaling.factors import diagonal_by_change
-from ..stall import IDLE, StallDetector
+from ..stall import IDLE, IDLE_PASSING, StallDetector
 from .line_search import LineSearchResult, line_search
 from .state import State
 
@@ -53,7 +53,8 @@ def sqp(
             stalled = suspect = True
         else:
             stalled = detector.stalled(iterate.certificate, result.decrease, passes)
-            stalled |= result.point is None
+            unmoved = result.point is old and iterate.certificate.infeasibility <= 1
+            stalled |= result.point is None or (unmoved and detector.idle > IDLE_PASSING)
             faltering = detector.idle > IDLE or state.degenerate or result.length < SHORT
             suspect = stalled or (faltering and old.uncontrolled and not detector.passed)
             state.update(solution, iterate.certificate, result)  # 4.

@@ -29,6 +29,7 @@ LONG = 0.1  # share of the size of x, beyond which a step outdates the feasibili
 MAX_STEP = 2.0  # the longest step along inexact linearisations, in sizes of x
 STIFF = 1e3  # a model this far above the unit curvature suggests degenerate constraints
 SHRINKING = 0.6  # factor on a constraint's gradient; each step to a double root halves it
+CURVED_MARGIN = 10.0  # factor on the back-off of a nonlinear inequality, which a step overshoots
 FLOOR = 1e-6  # least curvature over the unit curvature, which bounds the steps of a linear f
 LEAST_UNIT = 1e-200  # stands in for a unit curvature of zero
 SINGULARITY = 1e3  # a step whose gradients overstate its curvature by this factor began at a pole
@@ -132,7 +133,9 @@ class State:
     def _solve(self, p: Array, c: Array) -> tuple[Subproblem, Step]:
         """Solve with these scaled multipliers and penalties. The solution is the next guess."""
         problem, point, scaled = self.problem, self.point, self.scaled
-        lower, upper = backed_off_limits(problem, self.penalty.back_off * self.tolerances)
+        margin = self.penalty.back_off * self.tolerances
+        margin[self.linearity.nonlinear] *= CURVED_MARGIN
+        lower, upper = backed_off_limits(problem, margin)
         if self.degenerate:
             # A constraint is fixed once it is met, since each step would double its multiplier.
             violations = abs(problem.violations(point.constraints))

@@ -45,3 +45,20 @@ def test_a_square_that_falls_to_zero_as_x_runs_off_is_bounded():
     assert result.status is not Status.UNBOUNDED
     assert abs(result.x[1]) > 1e8  # on either branch of the hyperbola
     assert result.x.prod() >= 1 - 1e-6
+
+
+@pytest.mark.parametrize("level", [0, -5, -1e6])
+@pytest.mark.parametrize("seed", range(2))
+def test_a_valley_whose_floor_levels_off_is_not_unbounded(seed, level):
+    """The floor falls for ever, but only towards a level."""
+    a = np.random.RandomState(seed).uniform(0.5, 2)
+    result = solve(
+        {
+            "fun": lambda x: (a * x[0] - x[1]) ** 2 + x[0] ** -0.1 + level,
+            "jac": lambda x: 2 * (a * x[0] - x[1]) * np.array([a, -1]) - [0.1 * x[0] ** -1.1, 0],
+            "x0": [1.0, 1.0],
+            "bounds": Bounds([1, -np.inf], np.inf),
+        }
+    )
+    assert result.status is not Status.UNBOUNDED
+    assert result.x[0] > 1e3

@@ -11,6 +11,7 @@ HORIZON = 1e40  # and that up to which the objective must fall; no SI quantity i
 EXPANSION = 100.0  # the factor on the step, from one value to the next
 LINEAR = 1e-7  # relative violation of a linear constraint that a ray may have
 NONLINEAR = 1e-4  # the same for a function, which a straight line only nearly follows
+DEEP = 1e3  # a valley's floor must be so many times below what the start suggests for f
 PASSES = 10  # over the linear constraints, each of which fixes the variables of those that block
 
 
@@ -25,13 +26,15 @@ def unbounded(problem: Problem, start: Certificate, c: Certificate) -> bool:
         return False
     lengths = c.point.J.lengths()
     infeasible = (abs(c.violations) > LINEAR * size * lengths) & (lengths > 0)
-    if size < DIVERGENCE * _natural_size(problem, start.point) or infeasible.any():
+    natural = _natural_size(problem, start.point)
+    if size < DIVERGENCE * natural or infeasible.any():
         return False
+    depth = -DEEP * (abs(start.fun) + natural * largest(start.point.g))
     direction = x - start.point.x
     horizon = max(HORIZON, size * EXPANSION**3)
     small = (abs(direction) < LINEAR * size) & (direction != 0)
     directions = (direction * ~small, direction) if small.any() else (direction,)
-    return any(_falls(problem, c, _ray(problem, c, d, horizon), horizon) for d in directions)
+    return any(_falls(problem, c, _ray(problem, c, d, horizon), horizon, depth) for d in directions)
 
 
 def _ray(problem: Problem, c: Certificate, d: Array, horizon: float) -> Array:
@@ -50,8 +53,11 @@ def _ray(problem: Problem, c: Certificate, d: Array, horizon: float) -> Array:
     return 0 * d
 
 
-def _falls(problem: Problem, c: Certificate, d: Array, horizon: float) -> bool:
-    """Whether each fall along the ray is at least half the last, so that their sum has no bound."""
+def _falls(problem: Problem, c: Certificate, d: Array, horizon: float, depth: float) -> bool:
+    """Whether each fall along the ray is at least half the last, so that their sum has no bound.
+
+    Below the value `depth`, a rise that an error in d explains is forgiven.
+    """
     x, h, lowest, fall = c.point.x, problem.h, c.fun, 0.0
     while 0 < largest(d) < horizon:
         d = EXPANSION * d
@@ -64,7 +70,7 @@ def _falls(problem: Problem, c: Certificate, d: Array, horizon: float) -> bool:
         if not lowest - value > fall / 2:
             # A slight error in d may have climbed the wall of a valley, which is steep beside its
             # floor. Past a true minimum, the gradient and the rise would agree.
-            if lowest >= 0 or not 0 <= value - lowest < np.inf:  # a sum of squares has such valleys
+            if not (lowest < depth and 0 <= value - lowest < np.inf):
                 return False
             gradient = problem.f.gradient(ahead, probe=True)[0]
             return bool(value - lowest < CLEAR * LINEAR * abs(gradient).dot(abs(ahead - x)))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..model.arrays import COARSEST, TINY, Array, largest
+from ..model.arrays import TINY, Array, largest
 from ..model.iterate import JUMP, Iterate
 from ..model.matrix import Matrix
 from ..model.problem import CLEAR, Point, Problem
@@ -15,6 +15,7 @@ from .consistency import trapezoid_miss
 LEAST_MISS, MOST_MISS = 0.1, 0.55
 SHORTEST, LONGEST = 1e-6, 3e-3  # the relative steps between which a smooth f cannot do so
 STIFF = 100.0  # |x|'|H||x| so many times f marks a valley
+MOST_NOISE = 1e-5  # share of such an f above which its noise is put down to its kinks
 SURE = 2  # jumps that are no accident
 
 
@@ -94,7 +95,7 @@ def hides_kinks(problem: Problem, at: Candidate, typical: TypicalX) -> bool:
     x, value = c.point.x, abs(c.fun)
     if test is None or test.second.dot(abs(x)) <= STIFF * value:
         return False
-    if c.point.f_noise > COARSEST * value:
+    if c.point.f_noise > MOST_NOISE * value:
         return True
     # A true curvature shows again over another length, in the variable in which it is largest.
     lengths = np.minimum(LONGEST * typical.length, np.minimum(x - h.lower, h.upper - x))

@@ -72,7 +72,7 @@ class ScaledProblem(NamedTuple):
             step = solver.solve(qp, guess)
         else:
             qp, step = solver.solve_with_l1(qp, guess, self.off_center(x), weights * self.scale)
-        if not (math.isfinite(norm(step.d)) and math.isfinite(norm(step.q))):
+        if not math.isfinite(norm(step.d) + norm(step.q)):
             raise Singular
         return qp, step
 

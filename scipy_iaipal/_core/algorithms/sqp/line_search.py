@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.arrays import TINY, Array, finite, largest
+from ...model.arrays import TINY, Array, any_true, finite, largest
 from ...model.problem import NOISE, Point
 from ...qp.subproblem import quadratic_penalty
 from .kinks import kinks_along
@@ -50,7 +50,7 @@ def line_search(state: State, solution: QpSolution, longest: float) -> LineSearc
         if t < 1:
             trial = scaled.destination(x, t * d)
             linearised = merit.linearised(trial, t * d)
-        if not np.count_nonzero(trial - x):
+        if not any_true(trial != x):
             if not count:
                 return LineSearchResult(point, 1.0)
             break

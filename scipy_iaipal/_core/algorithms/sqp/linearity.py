@@ -5,6 +5,7 @@ An affine constraint takes the full penalty, and needs no second-order correctio
 
 import numpy as np
 
+from ...model.arrays import all_true
 from ...model.problem import Point, Problem
 
 
@@ -18,9 +19,9 @@ class Linearity:
 
     def confirm(self, old: Point, new: Point) -> bool:
         """Update `nonlinear` after a step; False if a constraint taken for affine has curved."""
-        if np.count_nonzero(self._curved) == len(self._curved):
-            return True
         assumed = len(self.nonlinear)
+        if all_true(self._curved) or (new.J is old.J and not assumed):
+            return True
         if new.J is not old.J:
             self._curved |= old.nonlinear(new.x, new.constraints)[self._first :]
         self.nonlinear = self._first + self._curved.nonzero()[0]

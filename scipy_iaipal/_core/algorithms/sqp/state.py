@@ -220,7 +220,7 @@ class State:
         if nonlinear:
             y += new.J.tdot(v) - old.J.tdot(v)
         # A huge cost on a variable at its bound says nothing of the curvature in the others.
-        free = largest(self.g[self.guess.working_set[: len(s)] == 0]) / self.size
+        free = largest(self.g[np.logical_not(self.guess.working_set[: len(s)])]) / self.size
         floor = FLOOR * max(min(self.unit, free / FLOOR**0.5), FLOOR**1.5 * self.unit, LEAST_UNIT)
         scale = self.scaled.scale
         s /= scale

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import lsqr
+from scipy.sparse.linalg import LinearOperator, cg
 
 from ..model.arrays import ROUNDING, TINY, Array, clip, finite, irregular, largest, norm
 from ..model.matrix import ZERO_ROW, Matrix
@@ -30,7 +30,8 @@ SPREAD = 0.2  # of the lengths of their moves, which would else be all alike at 
 PROBE = 1e-3  # share of the size of x over which a curvature is measured
 FAINT = 1e3  # a change in a derivative counts from so many times its error
 BETTER = 0.6  # share of the unevenness that fitted factors may leave; stray entries cannot do that
-FIT_STEPS = 200  # of LSQR
+FIT_STEPS = 200  # of conjugate gradients
+FIT_TOLERANCE = 1e-6  # on their residual
 
 
 @dataclass(frozen=True, slots=True)
@@ -112,25 +113,29 @@ def _fitted(problem: Problem, point: Point, size: Array) -> Array:
     a, b, g = map(sp.coo_array, squares)
     table = sp.coo_array(sp.bmat([[a, b], [g, None]]))
     table.eliminate_zeros()
-    logs = np.log(table.data) / 2 + np.append(np.log(size[first]), 0.0)[table.col]
-    seen = np.isin(labels, table.col)
+    k = table.shape[1]
+    i, j = table.row, table.col
+    logs = np.log(table.data) / 2 + np.append(np.log(size[first]), 0.0)[j]
+    seen = np.isin(labels, j)
     if not (A.m and seen.any() and finite(logs)):
         return size
+    in_row = np.bincount(i)[i]
 
-    def fit(columns: Array) -> tuple[Array, float]:
-        """Fit a term to each row, and to each label in `columns`. Returns those, and the misfit."""
-        entries = np.arange(len(logs))
-        where = np.tile(entries, 2), np.append(table.row, table.shape[0] + columns)
-        E = Matrix(sp.csr_array((np.ones(2 * len(logs)), where), (len(logs), sum(table.shape))))
-        unit = E.transposed().unit_factors()
-        terms = unit * lsqr(E.scaled(columns=unit).data, -logs, iter_lim=FIT_STEPS)[0]
-        return terms[table.shape[0] :], abs(logs + E.dot(terms)).sum()
+    def uneven(entries: Array) -> Array:
+        """The entries, less the mean of their row."""
+        return np.asarray(entries - np.bincount(i, entries)[i] / in_row)
 
-    before = fit(table.col == len(first))[1]  # b has a scale of its own
-    change, after = fit(table.col)
+    before = uneven(logs)
+    limits = uneven(1.0 * (j == k - 1))
+    before -= limits * (limits @ before) / (limits @ limits + TINY)  # b has a scale of its own
+    normal = LinearOperator((k, k), lambda s: np.bincount(j, uneven(s[j]), k), dtype=float)
+    jacobi = sp.diags(1 / np.maximum(np.bincount(j, minlength=k), 1))
+    right = -np.bincount(j, before, k)
+    change = cg(normal, right, M=jacobi, atol=FIT_TOLERANCE, maxiter=FIT_STEPS)[0]
+    after = before + uneven(change[j])
     # Their product is kept: b may be far below the size of x, as where h has a radius.
     change = (change[labels] - change[labels[seen]].mean()) * seen
-    if largest(change) > math.log(ALIKE) and after < BETTER * before:
+    if largest(change) > math.log(ALIKE) and abs(after).sum() < BETTER * abs(before).sum():
         size = size * np.exp(change)
     return size
 

@@ -30,8 +30,7 @@ MAX_STEPS = 20  # outer steps, Newton steps or halvings; a degenerate problem ru
 MAX_PRODUCTS = 200  # of conjugate gradients
 ARMIJO = 1e-4  # share of the predicted change that a step must achieve
 DAMPING = 1e-2  # times the relative violation, since the derivative may be singular
-FORCING = 0.1  # the most that conjugate gradients leave of the gradient
-FORCING_POWER = 0.25  # or else this power of the relative violation
+FORCING = 0.1  # the share of the gradient that conjugate gradients may leave
 
 
 class _Dual(NamedTuple):
@@ -83,7 +82,7 @@ def _maximise(
 ) -> tuple[_Dual | None, int]:
     """The dual of the step t from a point, near its maximum; and the Newton steps to it from y.
 
-    `flatness` is 1 - t f''. The violation must halve, and be relatively below the dual residual.
+    `flatness` is 1 - t f''. The violation must be relatively below the dual residual.
     """
     A, x, unit, linearised = problem.A, point.x, project.unit, problem.h.linearised
     assert linearised is not None
@@ -99,12 +98,11 @@ def _maximise(
 
     dual = at(y)
     goal = GAIN * norm(dual.gradient)
-    most = norm(unit * point.constraints - b) / 2 or goal
     for steps in range(MAX_STEPS):
         size = max(norm(dual.X), norm(b)) + TINY
         violation = norm(dual.gradient)
         terms = norm(dual.z - dual.X) + t * norm(point.g) + TINY
-        enough = max(min(size * flatness * norm(dual.X - x) / terms, most), goal)
+        enough = max(size * flatness * norm(dual.X - x) / terms, goal)
         if violation <= max(ROUNDING * norm(dual.z), enough if steps else 0):
             return dual, steps
         direction = _newton_direction(A, project, dual, min(violation / size, FORCING)) / t
@@ -127,6 +125,6 @@ def _newton_direction(A: Matrix, project: Projection, dual: _Dual, error: float)
         return unit * A.dot(dual.derivative(d) + DAMPING * error * d)
 
     H, M = (LinearOperator((A.m, A.m), f, dtype=float) for f in (product, project.solve))
-    goal = min(FORCING, error**FORCING_POWER) * norm(dual.gradient)
+    goal = FORCING * norm(dual.gradient)
     direction: Array = cg(H, dual.gradient, M=M, atol=goal, maxiter=MAX_PRODUCTS)[0]
     return direction

@@ -72,6 +72,7 @@ def test_heavy_overlapping_groups_give_exact_zeros(start):
     term = prox.Composed(prox.GroupL2([range(4), range(4, 8)], 10), copies)
     result = solve(nearest(STEP + 1) | {"x0": np.full(6, start)}, prox=term, maxfev=1000)
     assert_solves(result, np.zeros(6), 0)
+    assert result.route == "splitting"
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e6])

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...model.arrays import EPS, ROUNDING, Array, clip, finite, norm
+from ...model.arrays import EPS, FINEST, ROUNDING, Array, clip, finite, norm
 from ...model.certificate import Certificate, certify
 from ...model.problem import NOISE, Problem
 from ...scaling.first_step import Scales
@@ -134,13 +134,28 @@ class Pd3o:
         argument[: len(current.x)] += (1 - factor) * current.x
         return self(argument)
 
+    def _with_exact_zeros(self, current: Evaluation) -> Array:
+        """x, with zeros where only the rounding of a step keeps D x off a z that is exactly zero.
+
+        These are entries that the prox left alone, so the subgradient stays one.
+        """
+        x, h = current.unscaled, self.problem.h
+        if not self.problem.links:
+            return x
+        u = current.x[: self.n]
+        is_rounding = abs(u) < FINEST * self.gamma * norm(current.gradient)
+        untouched = abs(current.z[: self.n] - u) <= EPS * abs(u)
+        y = np.where(is_rounding & untouched, 0.0, x)
+        return y if h.contains(y) else x
+
     def certify(self, current: Evaluation) -> Certificate | None:
         """The certificate of x for the problem itself, without the proximal term."""
         problem, project = self.problem, self.project
         steps = self.gamma * self.scaling.size
-        if (point := problem.point(current.unscaled)) is None:
-            return None
         normal = current.z - current.x
+        point = problem.point(self._with_exact_zeros(current))
+        if point is None:
+            return None
         y = current.y.copy()
         y[project.slack_rows] = normal[self.n :]  # has the right sign, and is 0 if inactive
         rounding = EPS * problem.h.blocks.norms(current.z[: self.n]) / steps

@@ -6,6 +6,7 @@ it stops gaining, a dual active-set method takes over; that is monotone, so it c
 
 import numpy as np
 
+from ..linalg.dense import Singular
 from ..model.arrays import Array, clip, largest
 from .faces import face_solver
 from .subproblem import TOLERANCE, Step, Subproblem
@@ -27,7 +28,10 @@ def active_set(qp: Subproblem, working_set: Array, q: Array, limit: int) -> Step
         qp.work.count_inner()
         limits = np.where(working_set > 0, qp.high, qp.low)
         working_set[np.isinf(limits)] = 0
-        values, multipliers = minimise_on(working_set, limits)
+        try:
+            values, multipliers = minimise_on(working_set, limits)
+        except Singular:  # too many dependent limits; the caller's other methods can cope
+            return None
         wrong_sign = working_set * multipliers < -dual_tolerance
         wrong_sign[equalities] = False
         projected = clip(values, qp.low, qp.high)

@@ -10,6 +10,9 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, rosen,
 import problems
 from scipy_iaipal import Status, iaipal
 from scipy_iaipal._core.linalg import sparse
+from scipy_iaipal._core.linalg.diagonal import DiagonalSystems
+from scipy_iaipal._core.model.matrix import Matrix
+from scipy_iaipal._core.model.work import Work
 from tests.support import Spy, assert_solves, nearest, solve
 
 
@@ -139,7 +142,7 @@ def test_a_dense_row_is_not_an_early_pivot(monkeypatch):
     # A chain of differences with one shared variable, as a free final time makes it.
     m, superlu, fills = 1000, sparse.superlu, []
     J = sp.hstack([sp.eye(m, m + 1) - sp.eye(m, m + 1, 1), np.ones((m, 1))])
-    K = sp.csc_array(sp.bmat([[sp.identity(m + 2), J.T], [J, -1e-12 * sp.identity(m)]]))
+    systems = DiagonalSystems(Matrix(sp.csr_array(J)), Work())
 
     def counted(*args):
         factors = superlu(*args)
@@ -147,6 +150,7 @@ def test_a_dense_row_is_not_an_early_pivot(monkeypatch):
         return factors
 
     monkeypatch.setattr(sparse, "superlu", counted)
-    right = np.random.RandomState(0).rand(2 * m + 2, 2)
-    np.testing.assert_allclose(K @ sparse.pivoted_inverse(K, 1e-6)(right), right, atol=1e-6)
-    assert fills[0] < 20 * K.nnz
+    face = systems.factor(np.arange(m + 2), np.arange(m), np.ones(m + 2), np.full(m, 1e-12))
+    right = np.random.RandomState(0).rand(m, 2)
+    np.testing.assert_allclose(J @ (J.T @ face.inverse(right)), right, atol=1e-6)
+    assert fills[0] < 160 * m

@@ -18,6 +18,7 @@ from scipy_iaipal._core.hessians.diagonal_estimate import DiagonalEstimate
 from scipy_iaipal._core.hessians.limited import LimitedModel
 from scipy_iaipal._core.hessians.pair import Pair
 from scipy_iaipal._core.linalg import sparse
+from scipy_iaipal._core.linalg.diagonal import DiagonalSystems
 from scipy_iaipal._core.linalg.kkt import Kkt
 from scipy_iaipal._core.model.matrix import Matrix
 from scipy_iaipal._core.model.work import Work
@@ -129,6 +130,22 @@ def test_a_face_is_solved(kind, store, rng, m):
     d, q = model.factor(Matrix(store(J)), free, rows, soft[rows])(top, bottom)
     np.testing.assert_allclose(2 * d + part.T @ q, top, atol=1e-7)
     np.testing.assert_allclose(part @ d - soft[rows] * q, bottom, atol=1e-7)
+
+
+@pytest.mark.parametrize("shape", ["tall", "crowded", "random", "random and crowded"])
+def test_the_normal_equations_are_solved_whatever_the_shape(shape):
+    rng = np.random.RandomState(0)
+    m, n = {"tall": (300, 20), "crowded": (300, 600)}.get(shape, (4000, 12000))
+    where = rng.randint(m, size=4 * n), np.arange(4 * n) // 4
+    J = sp.csr_array((rng.randn(4 * n), where), (m, n))
+    if shape.endswith("crowded"):
+        J = sp.csr_array(sp.hstack([J, rng.randn(m, 1)]))
+    J = Matrix(rng.randn(m, n) if shape == "tall" else J)
+    theta, dual_reg = rng.uniform(1, 2, J.n), np.full(m, 1e-2)
+    face = DiagonalSystems(J, Work()).factor(np.arange(J.n), np.arange(m), theta, dual_reg)
+    right = rng.randn(m, 2)
+    q = face.inverse(right)
+    np.testing.assert_allclose(J.dot((J.data.T @ q) / theta[:, None]) + 1e-2 * q, right, atol=1e-2)
 
 
 @pytest.mark.parametrize("solver", ["active set", "interior", "projected"])

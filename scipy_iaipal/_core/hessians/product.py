@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..linalg.dense import Solve
-from ..linalg.diagonal import Face
-from ..linalg.normal import CG_STEPS
+from ..linalg.diagonal import CG_STEPS, Face
 from ..model.arrays import TINY, Array
 from ..model.work import Work
 from .diagonal import DiagonalModel

@@ -101,10 +101,10 @@ class Kkt:
         Static pivots can fail in silence, so a large residual raises `Singular`.
         """
         size, previous = largest(right), np.inf
-        u = self._solver.solve(right)
+        u: Array = self._solver.solve(right)
         for _ in range(REFINEMENTS):
             residual = right - self._factored.dot(u)
-            error = float(abs(residual).max())
+            error = abs(residual).max()
             if error <= accuracy * size or not error < previous / 2:
                 break
             u = u + self._solver.solve(residual)
@@ -138,24 +138,28 @@ class _Dense:
         single = self._pivots > 0
         return int(np.count_nonzero(self._factors.diagonal()[single] > 0) + (~single).sum() // 2)
 
-    def solve(self, right: Array) -> Array:
+    def solve(self, right: Array) -> Any:
         if self._lu is not None:
-            return np.asarray(lapack.dgetrs(*self._lu, right)[0])
-        return np.asarray(lapack.dsytrs(self._factors, self._pivots, right, lower=1)[0])
+            return lapack.dgetrs(*self._lu, right)[0]
+        return lapack.dsytrs(self._factors, self._pivots, right, lower=1)[0]
 
 
 class _Qdldl:
     """LDL' by `qdldl`, which keeps its ordering and its symbolic analysis."""
 
     def __init__(self, pattern: Any) -> None:
-        upper = sp.triu(pattern, format="csc")
-        self._slots = _slots(upper)
-        self._ldl = sparse.Ldl(upper)
-        self.solve = self._ldl.solve
+        self._upper = sp.triu(pattern, format="csc")
+        self._slots = _slots(self._upper)
+        self._ldl: Any = None
 
     def factor(self, K: Any) -> int:
-        self._ldl.factor(K.data[self._slots])
-        return int(np.count_nonzero(self._ldl.pivots() > 0))
+        self._upper.data = K.data[self._slots]
+        self._ldl = sparse.ldl(self._upper, self._ldl)
+        self.solve = self._ldl.solve
+        pivots = self._ldl.factors()[1]
+        if not pivots.all():
+            raise Singular
+        return int(np.count_nonzero(pivots > 0))
 
 
 class _SuperLU:
@@ -175,8 +179,8 @@ class _SuperLU:
             raise Singular
         return int(np.count_nonzero(self._lu.U.diagonal() > 0))
 
-    def solve(self, right: Array) -> Array:
-        return np.asarray(self._lu.solve(right[self._order])[self._place])
+    def solve(self, right: Array) -> Any:
+        return self._lu.solve(right[self._order])[self._place]
 
 
 def _solver(pattern: Any) -> _Dense | _Qdldl | _SuperLU:

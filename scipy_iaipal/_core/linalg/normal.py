@@ -8,10 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg.lapack import dpotrf, dpotrs
-from scipy.sparse.linalg import LinearOperator, cg
 
-from ..model.arrays import ROUNDING, Array, largest, major_indices
-from ..model.work import Work
+from ..model.arrays import ROUNDING, Array, major_indices
 from . import sparse
 from .dense import Singular
 from .sparse import Inverse
@@ -21,7 +19,6 @@ DENSE_ORDER = 200  # below this order, dense Cholesky beats any sparse factorisa
 DENSE_LIMIT = 3000  # above this order, a dense matrix is too slow and too large
 FILLING = 0.2  # a front of this share of the order leaves the factors all but dense
 TREE_PER_ROW = 3  # a triangle with so few entries a row is close to a tree, and has little fill
-CG_STEPS = 1000  # the most conjugate gradient steps in one solve
 
 
 def cholesky(M: Array, dual_reg: Array) -> Inverse:
@@ -40,9 +37,8 @@ def cholesky(M: Array, dual_reg: Array) -> Inverse:
 class SparseNormal:
     """The normal matrix of J, in CSC form. It is linear in 1/theta, by a map that is made once."""
 
-    def __init__(self, J: Any, work: Work) -> None:
+    def __init__(self, J: Any) -> None:
         m, n = J.shape
-        self.work = work
         # Pair each entry of J with itself and with the entries above it in its column.
         entries = np.arange(J.nnz)
         partners = entries - J.indptr[major_indices(J)] + 1
@@ -58,13 +54,13 @@ class SparseNormal:
         self._diagonal = slots[-m:]
         pointers = np.append(0, self._diagonal + 1)
         self._j, self._i = np.divmod(places, m)  # the column and row of each
-        upper = sp.csc_matrix((np.ones(len(places)), self._i, pointers), (m, m))
+        self._upper = upper = sp.csc_matrix((np.ones(len(places)), self._i, pointers), (m, m))
         small_or_full = m <= DENSE_ORDER or len(places) > FILLING * m * m
         self._front = m if small_or_full else sparse.front(upper + upper.T)
-        self._ldl = sparse.Ldl(upper)
+        self._ldl: Any = None
 
-    def factor(self, free: Array, rows: Array, theta: Array, dual_reg: Array) -> Inverse:
-        """The inverse for these free variables and active rows."""
+    def factor(self, free: Array, rows: Array, theta: Array, dual_reg: Array) -> Inverse | None:
+        """The inverse for these free variables and active rows; None if it would fill too much."""
         m, order = len(self._diagonal), len(rows)
         weights = np.zeros(self._assemble.shape[1])
         weights[free] = 1 / theta
@@ -87,14 +83,14 @@ class SparseNormal:
             M = np.zeros(order * order)
             M[i * order + j] = values
             return cholesky(M.reshape(order, order), dual_reg)
+        if wide and order > DENSE_LIMIT and per_row > 2:
+            return None
         used &= i != j
         each = np.arange(order)
         diagonal = entries[self._diagonal[rows]] * (1 + ROUNDING) + dual_reg
         i, j, values = i[used], j[used], values[used]
         where = np.concatenate((i, j, each)), np.concatenate((j, i, each))
         M = sp.csc_array((np.concatenate((values, values, diagonal)), where), (order, order))
-        if wide and order > DENSE_LIMIT and per_row > 2:
-            return conjugate_gradients(M, diagonal, self.work)
         inverse: Inverse = sparse.superlu(M, "MMD_AT_PLUS_A").solve
         return inverse
 
@@ -104,14 +100,15 @@ class SparseNormal:
         shift = np.ones(m)
         shift[rows] = dual_reg
         entries[self._diagonal] += shift + ROUNDING * entries[self._diagonal]
-        self._ldl.factor(entries)
+        self._upper.data = entries
+        self._ldl = sparse.ldl(self._upper, self._ldl)
 
-        def inverse(b: Array) -> Array:
+        def inverse(b: Array) -> Any:
             full = np.zeros(m)
             full[rows] = b
             return self._ldl.solve(full)[rows]
 
-        return _by_columns(inverse)
+        return by_columns(inverse)
 
 
 def _unique(keys: Array, bound: int) -> tuple[Array, Array]:
@@ -123,17 +120,6 @@ def _unique(keys: Array, bound: int) -> tuple[Array, Array]:
     return present.nonzero()[0], present.cumsum()[keys] - 1
 
 
-def conjugate_gradients(M: Any, diagonal: Array, work: Work) -> Inverse:
-    """The inverse of a positive definite matrix or operator whose factors would be too dense."""
-    jacobi = LinearOperator(M.shape, lambda r: r.ravel() / diagonal, dtype=float)
-
-    def inverse(b: Array) -> Array:
-        work.check_time()
-        size = largest(b) or 1.0
-        return np.asarray(size * cg(M, b / size, M=jacobi, atol=0, maxiter=CG_STEPS)[0])
-
-    return _by_columns(inverse)
-
-
-def _by_columns(inverse: Inverse) -> Inverse:
+def by_columns(inverse: Inverse) -> Inverse:
+    """Extend an inverse that takes one vector to several, as columns."""
     return lambda b: inverse(b) if b.ndim == 1 else np.array([inverse(c) for c in b.T]).T

@@ -61,7 +61,7 @@ def dual_newton(
             )
         face = systems.factor(free, active, theta[free], dual_reg[active] + shift)
         dq = np.zeros(J.m)
-        dq[active] = face.multipliers(-gradient[active])
+        dq[active] = face.inverse(gradient[active])
         if has_inequalities:
             dq = _keep_signs(q, dq, gradient, sides * inequality)
 

@@ -4,10 +4,10 @@ import numpy as np
 from scipy.sparse.linalg import lsmr
 
 from ..linalg.diagonal import DiagonalSystems
-from ..model.arrays import FINEST, TINY, Array, largest, norm
+from ..model.arrays import FINEST, Array, largest, norm
 from ..model.certificate import Certificate
-from ..model.matrix import Matrix, stack, sum_rows
 from ..model.problem import Problem
+from ..scaling.scaled_problem import ScaledProblem
 
 WEAK = 1e-6  # a multiplier worth less than this share of the gradient's terms is weakly active
 NEGLIGIBLE = 1e-4  # share of a direction that is put down to the error in a projection
@@ -33,17 +33,9 @@ class CriticalCone:
         x, values = point.x, point.constraints
         weak = WEAK * largest(terms * scale * h.inside(x))
         multipliers = abs(c.subgradient)
-        groups = [group for group, _ in h.base.sums]
-        for group in groups:
+        for group, _ in h.base.sums:
             multipliers[group] = c.subgradient[group].max() - c.subgradient[group]
-        if groups:
-            sums = sum_rows(groups, len(x))
-            J = stack(
-                [J, Matrix(sums.data.toarray()) if J.dense and sums.m <= 1 + J.m else sums], len(x)
-            )
-        J = J.scaled(columns=scale)
-        norms = J.row_norms() if J.explicit else J.lengths()
-        self.scale, self._J = scale, J.scaled(1 / (norms + TINY))
+        self.scale, self._J = scale, ScaledProblem.of(problem, point, scale).J
         self._systems = DiagonalSystems(self._J, problem.work) if J.explicit else None
 
         at_bound = 1 * (x >= h.upper) - (x <= h.lower)
@@ -51,8 +43,8 @@ class CriticalCone:
             values <= problem.lower + c.tolerances
         )
         fixed = ((at_bound != 0) & (multipliers * scale > weak)) | ~h.movable | h.base.on_kink(x)
-        binding = problem.equality | (abs(c.v) * point.J.abs_dot(scale) > weak)
-        sums_fixed = np.ones(len(groups), bool)
+        binding = problem.equality | (abs(c.v) * J.abs_dot(scale) > weak)
+        sums_fixed = np.ones(len(h.base.sums), bool)
         self.active = np.concatenate((at_bound, at_limit, sums_fixed))
         self._strong = np.concatenate((fixed, binding, sums_fixed))
         self.is_subspace = not np.count_nonzero(self.active * ~self._strong)

@@ -62,6 +62,8 @@ def line_search(state: State, solution: QpSolution, longest: float) -> LineSearc
         rejected_full_step = t == 1 and not rise <= allowed
         if rejected_full_step and nonlinear:
             allowed += merit.credit(trial)
+            if rise > allowed and state.waives_merit(d):
+                allowed = rise
             if not rise <= allowed:
                 trial, rise = merit.corrected(actual - linearised, allowed) or (trial, rise)
 
@@ -111,11 +113,13 @@ class _Merit:
             0.0, solution.penalty_term
         )
         self.terms = abs(point.f) + point.f_terms + self.at_start
+        v = abs(solution.multipliers[: state.scaled.m])
+        if len(self.nonlinear):
+            self.terms += v.dot(point.terms)
         # A bound on the error in a change of the merit function.
         self.noise = NOISE * state.problem.accuracy.eps * self.terms + 2 * point.f_noise
         if point.c_errors is not None:
-            v = solution.multipliers[: state.scaled.m]
-            self.noise += 2 * float(abs(v).dot(point.constraint_noise()))
+            self.noise += 2 * v.dot(point.constraint_noise())
 
     def linearised(self, trial: Array, d: Array) -> Array:
         """The linearised change in the scaled constraints, at the trial point for the step d."""

@@ -27,6 +27,8 @@ if TYPE_CHECKING:
 CONSISTENT = 0.01  # share of their violation that linearised constraints may keep after a step
 LONG = 0.1  # share of the size of x, beyond which a step outdates the feasibility tolerances
 MAX_STEP = 2.0  # the longest step along inexact linearisations, in sizes of x
+WATCHDOG = 2  # shortened steps in a row, after which the first full one is forced
+MILD_CUT = 0.05  # a step that is cut to less suggests a kink or poor derivatives instead
 STIFF = 1e3  # a model this far above the unit curvature suggests degenerate constraints
 SHRINKING = 0.6  # factor on a constraint's gradient; each step to a double root halves it
 CURVED_MARGIN = 10.0  # factor on the back-off of a nonlinear inequality, which a step overshoots
@@ -66,6 +68,8 @@ class State:
         self.tolerances = start.tolerances  # of feasibility, at or near the iterate
         v = start.v if warm is None else warm.v
         self.p = np.concatenate((v, np.zeros(len(problem.h.base.sums))))  # as `multipliers`
+        self._shortened = 0  # steps in a row that were cut, but not to almost nothing
+        self._patience = WATCHDOG  # so many of those call for a full step
         self.linearity = Linearity(problem)
         curvature = None if warm is None else warm.curvature
         self.restart(True, curvature if curvature is not None and curvature.ndim == 1 else None)
@@ -184,11 +188,24 @@ class State:
         # Errors in a Jacobian let conflicting constraints seem to meet, far away.
         return MAX_STEP * max(self.size, norm(c.violations / self.scaled.norms[: self.scaled.m]))
 
+    def waives_merit(self, d: Array) -> bool:
+        """Whether to take the full step d although the merit function rises, as a watchdog does.
+
+        Curved constraints can cut every step of a sequence that would converge fast. Each waiver
+        doubles the wait for the next.
+        """
+        moderate = largest(d) < self.size / 2 and self.curvature < STIFF * self.unit
+        due = moderate and self._shortened >= self._patience
+        if due:
+            self._patience *= 2
+        return due
+
     def update(self, solution: QpSolution, c: Certificate, result: "LineSearchResult") -> None:
         """Move to the point that the line search found, and update all that depends on the step."""
         old, new, length, m = self.point, result.point, result.length, self.scaled.m
         if new is None:
             return
+        self._shortened = self._shortened + 1 if result.backtracked and length > MILD_CUT else 0
         if new is not old and not self.linearity.confirm(old, new):
             new, length = old, 0.0
         self.penalty.update(c, solution.step, self.scaled.norms[:m])

@@ -10,9 +10,6 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, rosen,
 import problems
 from scipy_iaipal import Status, iaipal
 from scipy_iaipal._core.linalg import sparse
-from scipy_iaipal._core.linalg.diagonal import DiagonalSystems
-from scipy_iaipal._core.model.matrix import Matrix
-from scipy_iaipal._core.model.work import Work
 from tests.support import Spy, assert_solves, nearest, solve
 
 
@@ -142,7 +139,7 @@ def test_a_dense_row_is_not_an_early_pivot(monkeypatch):
     # A chain of differences with one shared variable, as a free final time makes it.
     m, superlu, fills = 1000, sparse.superlu, []
     J = sp.hstack([sp.eye(m, m + 1) - sp.eye(m, m + 1, 1), np.ones((m, 1))])
-    systems = DiagonalSystems(Matrix(sp.csr_array(J)), Work())
+    K = sp.csc_array(sp.bmat([[sp.identity(m + 2), J.T], [J, -1e-12 * sp.identity(m)]]))
 
     def counted(*args):
         factors = superlu(*args)
@@ -150,7 +147,29 @@ def test_a_dense_row_is_not_an_early_pivot(monkeypatch):
         return factors
 
     monkeypatch.setattr(sparse, "superlu", counted)
-    face = systems.factor(np.arange(m + 2), np.arange(m), np.ones(m + 2), np.full(m, 1e-12))
-    right = np.random.RandomState(0).rand(m, 2)
-    np.testing.assert_allclose(J @ (J.T @ face.inverse(right)), right, atol=1e-6)
-    assert fills[0] < 160 * m
+    right = np.random.RandomState(0).rand(2 * m + 2, 2)
+    np.testing.assert_allclose(K @ sparse.pivoted_inverse(K, 1e-6)(right), right, atol=1e-6)
+    assert fills[0] < 20 * K.nnz
+
+
+def test_a_zero_hessian_does_not_send_the_first_trial_point_far_away():
+    # The first multipliers of equalities are zero, and so is the Hessian of the Lagrangian.
+    n = 400
+    cost = np.random.RandomState(0).uniform(0.5, 1.5, n)
+    fun = Spy(lambda x: cost @ x)
+    circles = NonlinearConstraint(
+        pairs,
+        1,
+        1,
+        jac=lambda x: sp.csr_array((2 * x, np.arange(n), np.arange(0, n + 1, 2))),
+        hess=lambda x, v: sp.diags(2 * np.repeat(v, 2)),
+    )
+    result = iaipal(
+        fun,
+        np.tile([-1.0, 0], n // 2),
+        jac=lambda x: cost,
+        hess=lambda x: sp.csr_array((n, n)),
+        constraints=circles,
+    )
+    assert_solves(result, -cost / np.repeat(pairs(cost) ** 0.5, 2))
+    assert abs(np.array(fun.points[:3])).max() < 1e5

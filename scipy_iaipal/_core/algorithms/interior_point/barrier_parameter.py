@@ -16,10 +16,9 @@ MIN_MU = 1e-17  # below it, the products gap * z are all rounding
 MIN_CENTRING = 1e-3  # the least factor on mu in one step, since the Hessian may be inexact
 LAG = 1e-4  # mu stays above this share of the other errors, so as not to run ahead of them
 MEMORY = 4  # the adaptive mode needs an error below the largest of so many earlier ones
-NEAR = 10.0  # within so many mu, an error counts as small and a product gap * z as centred
+NEAR = 10.0  # a barrier problem is solved once its error is within so many mu
 DECREASE = 0.2  # the factor on mu in the monotone mode (IPOPT's mu_linear_decrease_factor)
 PATIENCE = 100  # iterations in which the error does not halve, that make a stall
-ACCEPTABLE, ACCEPTABLE_PATIENCE = 1e-5, 15  # so many do, once the error has been so small
 CONVERGED = 1e-11  # the complementarity and relative violation at which the path has ended
 
 
@@ -37,13 +36,7 @@ class BarrierParameter:
         self._least_error.update(state.error(0.0))
         violation = state.primal_error / max(largest(state.w), 1.0)
         converged = max(state.complementarity / state.dual_scale, violation) < CONVERGED
-        patience = ACCEPTABLE_PATIENCE if self._least_error.least < ACCEPTABLE else PATIENCE
-        return self._least_error.age > (MEMORY if converged else patience)
-
-    def make_monotone(self, state: State) -> None:
-        """Fix mu at the present complementarity."""
-        self.adaptive = False
-        self.mu = max(state.complementarity, MIN_MU)
+        return self._least_error.age > (MEMORY if converged else PATIENCE)
 
     def update(self, state: State, affine: Step) -> Array | float:
         """Set mu, and return the products gap * z at which the next step aims."""
@@ -53,13 +46,11 @@ class BarrierParameter:
         progress = error < max(self._errors)
         if self.adaptive:
             if not progress:
-                self.make_monotone(state)
+                self.adaptive = False
+                self.mu = max(state.complementarity, MIN_MU)
         elif state.error(self.mu) <= NEAR * self.mu:
             self.adaptive = progress
             self.mu = max(self.mu * min(DECREASE, math.sqrt(self.mu)), MIN_MU)  # WB 7
-        elif state.complementarity > NEAR * self.mu and state.primal_error > CONVERGED:
-            # The multipliers have far to go, and so low a barrier lets them only creep.
-            self.mu = NEAR * state.complementarity
         if not self.adaptive:
             return self.mu
         self._errors.append(error)

@@ -21,9 +21,7 @@ from .slack_form import NAME, State
 from .system import PENALTY_CUT, STABLE, NewtonSystem
 
 FIRST_ERROR = 1e-5  # optimality error at which the first attempt is made
-MU_WEIGHT = (
-    100.0  # multiple of mu that counts as error; an earlier attempt can undo a nonconvex run
-)
+MU_WEIGHT = 100.0  # multiple of mu that counts as error; an early attempt can undo a nonconvex run
 PROGRESS = 30.0  # fall in the error or in mu after which the active set is estimated anew
 CLOSE = 1e-8  # if no active gap and no inactive multiplier is larger, x needs no Newton step
 STEPS = 8  # the most Newton steps in one attempt
@@ -47,9 +45,7 @@ class Crossover:
         """Make an attempt, if one is due. The `last` is due at a larger error."""
         form, mu = self.form, state.complementarity
         earlier = self._earlier(state)
-        # At a degenerate bound, the gap and the multiplier are both near the root of mu.
-        undecided = min(largest(np.minimum(state.gaps, state.z)), 1.0)
-        error = max(state.primal_error, state.dual_error, undecided**2, MU_WEIGHT * mu)
+        error = max(state.primal_error, state.dual_error, MU_WEIGHT * mu)
         if error > (FIRST_ERROR**0.5 if last else self._threshold):
             return False
         self._threshold = error / PROGRESS
@@ -64,7 +60,7 @@ class Crossover:
         yield DerivativeRequest(state.point, noise=False)
         if last or largest(distances) <= CLOSE:
             # A projection keeps y, whose signs a Newton step can spoil under dependent constraints.
-            w = _on_bounds(state.w, working_set, form.lower, form.upper)
+            w = np.select([working_set > 0, working_set < 0], [form.upper, form.lower], state.w)
             point = form.problem.point(w[: form.n])
             if point and (yield self._iterate(point, state.y, self.system.convex)):
                 return True
@@ -143,7 +139,3 @@ class Crossover:
         right += system.kkt.dot(np.concatenate((x - point.x, np.zeros(form.m))))
         step = system.kkt.solve(-right * unknown) * unknown
         return x + step[:n], y + step[n:]
-
-
-def _on_bounds(w: Array, working_set: Array, lower: Array, upper: Array) -> Array:
-    return np.where(working_set > 0, upper, np.where(working_set < 0, lower, w))

@@ -60,11 +60,8 @@ def _iterates(system: NewtonSystem, point: Point) -> Iterates:
         except Singular:
             system.lower_penalty()
             continue
-        if new is not None:
-            certificate = form.certify(new.point, new.y, system.dual_reg)
-            yield Iterate(certificate, NAME, interior=True, ray=form.multipliers(new.y - state.y))
-            state = new
-        elif barrier.adaptive:
-            barrier.make_monotone(state)
-        else:
+        if new is None:
             return ExitReason.STALLED
+        certificate = form.certify(new.point, new.y, system.dual_reg)
+        yield Iterate(certificate, NAME, interior=True, ray=form.multipliers(new.y - state.y))
+        state = new

@@ -10,14 +10,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
-from ...model.arrays import ROUNDING, Array, clip, largest, major_indices
+from ...model.arrays import ROUNDING, Array, clip, largest
 from ...model.certificate import Certificate, certify
 from ...model.problem import Point, Problem
 
 NAME = "barrier"  # of the method, in `result.route`
-MAX_GRADIENT = 100.0  # scaling brings each function's largest derivative between 1 and this
+MAX_GRADIENT = 100.0  # scaling brings the norm of each function's gradient between 1 and this
 NEGLIGIBLE = 1e-8  # a constraint's gradient that is so small beside the largest is left unscaled
 
 
@@ -30,10 +29,7 @@ class SlackForm:
 
     def __init__(self, problem: Problem, point: Point) -> None:
         self.problem, self.n, self.m = problem, point.J.n, point.J.m
-        J = sp.csr_array(point.J.data)
-        gradient_norms = np.zeros(self.m)
-        np.maximum.at(gradient_norms, major_indices(J), abs(J.data))
-        self.c_scale = _scale_factors(gradient_norms)
+        self.c_scale = _scale_factors(point.J.row_norms())
         self.f_scale = float(_scale_factors(np.array(largest(point.g))))
 
         self.lower = np.concatenate((problem.h.lower, self.c_scale * problem.lower))

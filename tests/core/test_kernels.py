@@ -13,7 +13,6 @@ from scipy_iaipal._core.algorithms.projection import Projection
 from scipy_iaipal._core.algorithms.sqp.multipliers import least_squares_multipliers
 from scipy_iaipal._core.derivatives.noise import noise_level, roughness
 from scipy_iaipal._core.hessians.dense import DenseModel
-from scipy_iaipal._core.hessians.diagonal import DiagonalModel
 from scipy_iaipal._core.hessians.diagonal_estimate import DiagonalEstimate
 from scipy_iaipal._core.hessians.limited import LimitedModel
 from scipy_iaipal._core.hessians.pair import Pair
@@ -124,7 +123,7 @@ def test_roughness_is_a_kink_anywhere_on_the_line_and_never_a_smooth_curve(rng, 
 @given(rng=RNG, m=st.integers(0, 30))
 def test_a_face_is_solved(kind, store, rng, m):
     n, J, soft = 12, scattered(rng, m, 12), 10 ** rng.uniform(-4, 0, m)
-    model = DenseModel(n, 2.0) if kind == "dense" else DiagonalModel(n, 2.0, Work())
+    model = DenseModel(n, 2.0) if kind == "dense" else LimitedModel(n, 2.0, Work())
     free, rows = np.sort(rng.permutation(n)[:8]), np.flatnonzero(rng.rand(m) < 0.7)
     part, top, bottom = J[rows][:, free], rng.randn(8), rng.randn(len(rows))
     d, q = model.factor(Matrix(store(J)), free, rows, soft[rows])(top, bottom)
@@ -154,7 +153,7 @@ def test_the_subproblem_against_bounded_least_squares(solver, rng, n, m):
     g, J, c = 3 * rng.randn(n), rng.randn(m, n), 10 ** rng.uniform(0, 3, m)
     low = rng.uniform(-1, 0, n + m)
     high, work = low + rng.uniform(1, 2, n + m), Work()
-    model = DiagonalModel(n, 1.0, work) if solver == "projected" else DenseModel(n, 1.0)
+    model = LimitedModel(n, 1.0, work) if solver == "projected" else DenseModel(n, 1.0)
     sub = Subproblem(g, model, Matrix(J), low, high, c, work)
     if solver == "active set":
         step = active_set(sub, np.zeros(n + m, int), np.zeros(m), 200)

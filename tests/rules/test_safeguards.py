@@ -207,3 +207,43 @@ def test_conflicting_constraints_with_no_jacobian_send_no_trial_far_away(seed):
 
     assert is_right(solve(arguments | {"fun": fun}))
     assert max(farthest) < 100  # the start is 1, and the data are of that size
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1e-6])
+def test_probes_shorten_to_find_a_maximum_at_zero_in_small_units(unit):
+    def jac(x):
+        return np.array([4 * x[0] * ((x[0] / unit) ** 2 - 1) / unit**2, 2 * (x[1] - 1)])
+
+    result = iaipal(lambda x: ((x[0] / unit) ** 2 - 1) ** 2 + (x[1] - 1) ** 2, [0, 0], jac=jac)
+    assert result.success
+    assert result.fun < 1e-6
+
+
+@pytest.mark.parametrize("unit", [1e13, 1e16, 1e19])
+def test_an_inactive_constraint_does_not_hide_a_variable_of_huge_units(unit):
+    limit = {"type": "ineq", "fun": lambda x: 2 - x[0] - x[2]}
+    result = iaipal(
+        lambda x: (x[0] - 1) ** 2 + (x[1] / unit - 1) ** 2, [0, 0, 0], constraints=limit
+    )
+    assert result.success
+    assert result.fun < 1e-6
+
+
+def test_curved_constraints_do_not_cut_every_step_of_a_minimax_fit():
+    # The least t with |sqrt(w) - a + (b w^2 + c w + d)^2| <= t, over a grid of w.
+    w = np.linspace(0.25, 1, 500)
+    powers = np.vander(w, 3)
+
+    def limits(x):
+        misses = np.sqrt(w) - x[1] + (powers @ x[2:]) ** 2
+        return np.r_[x[0] - misses, x[0] + misses]
+
+    def jac(x):
+        J = np.c_[-np.ones(500), 2 * (powers @ x[2:])[:, None] * powers]
+        return np.c_[np.ones(1000), np.r_[-J, J]]
+
+    constraints = {"type": "ineq", "fun": limits, "jac": jac}
+    result = iaipal(lambda x: x[0], np.ones(5), jac=lambda x: np.eye(5)[0], constraints=constraints)
+    assert result.success
+    assert result.fun == pytest.approx(0.00265, rel=1e-3)
+    assert result.nit < 25

@@ -1,5 +1,7 @@
 """What the models for large n share: a diagonal, whose factorisations they build on."""
 
+from abc import abstractmethod
+
 import numpy as np
 
 from ..linalg.dense import Solve
@@ -10,7 +12,7 @@ from ..model.work import Work
 
 
 class DiagonalModel:
-    """The diagonal `theta` alone. Subclasses add the rest of B."""
+    """The diagonal `theta`. Subclasses supply the rest of B."""
 
     def __init__(self, n: int, theta: float, work: Work) -> None:
         self.theta: Array = np.full(n, theta)
@@ -24,12 +26,12 @@ class DiagonalModel:
         return self._systems
 
     def is_diagonal(self) -> bool:
-        """Whether B is `theta`."""
-        return True
+        """Whether B is known to be `theta`."""
+        return False
 
+    @abstractmethod
     def dot(self, s: Array) -> Array:
         """B s."""
-        return self.theta * s
 
     def typical(self) -> float:
         """The mean of the diagonal."""
@@ -43,9 +45,9 @@ class DiagonalModel:
         face = self.systems(J).factor(free, rows, theta, dual_reg)
         return face.solve if self.is_diagonal() or not len(free) else self._complete(face)
 
+    @abstractmethod
     def _complete(self, face: Face) -> Solve:
         """The solver for all of B, given the one for its diagonal."""
-        return face.solve
 
     def overshot(self) -> None:
         """Take note that a Newton step did worse than the Cauchy step."""

@@ -52,13 +52,10 @@ class DiagonalEstimate:
         moved = (s != 0).nonzero()[0]
         if not len(moved):
             return
-        # The size of e is the median miss of the diagonal, or of one number if that is less.
+        # The size of e is the median miss of the diagonal.
         sample = moved[:: 1 + len(moved) // SAMPLE]
-        error = math.inf
-        for curvature in (self.diagonal[sample], s.dot(y) / s.dot(s)):
-            misses = abs(y[sample] - curvature * s[sample])
-            misses.sort()
-            error = min(error, misses[len(sample) // 2] / level)
+        misses = abs(y[sample] - self.diagonal[sample] * s[sample])
+        error = np.sort(misses)[len(sample) // 2] / level
         kept = MEMORY / (1 + DRIFT * self._ss)
         weighted = s / (error * error + LEAST_VARIANCE / len(moved))
         self._ss = kept * self._ss + weighted * s

@@ -12,7 +12,6 @@ from .diagonal import DiagonalModel
 from .pair import DECAY, DECAY_FAST, Pair
 
 CG_ACCURACY = 1e-3  # fall in the preconditioned residual at which conjugate gradients stop
-DISTRUST = 20  # about twice the steps that a mostly linear problem may waste on its Hessian
 
 
 class ProductModel(DiagonalModel):
@@ -26,11 +25,6 @@ class ProductModel(DiagonalModel):
         super().__init__(n, theta, work)
         self.damping = DECAY_FAST * theta
         self._overshot = False
-        self._distrust = 0  # grows with steps that overshot or were mostly linear, else falls
-
-    def is_diagonal(self) -> bool:
-        """Never."""
-        return False
 
     def dot(self, s: Array) -> Array:
         """B s."""
@@ -43,11 +37,6 @@ class ProductModel(DiagonalModel):
         if all(hasattr(part, "diagonal") for part in parts):
             diagonal = sum(np.ravel(part.diagonal()) for part in parts) * scale**2
             self.theta = np.where(diagonal > 0, diagonal + self.damping, self.theta)
-
-    @property
-    def unhelpful(self) -> bool:
-        """Whether the Hessian is so singular that a model with a learnt diagonal does better."""
-        return self._distrust > DISTRUST
 
     def overshot(self) -> None:
         """Damp the next steps more."""
@@ -63,8 +52,6 @@ class ProductModel(DiagonalModel):
             self.damping = min(max(self.damping / DECAY, DECAY_FAST * typical), typical)
         else:
             self.damping = max(decay * self.damping, pair.floor)
-        mostly_linear = 2 * np.count_nonzero(pair.s * pair.y) < np.count_nonzero(pair.s)
-        self._distrust = max(self._distrust + (2 if self._overshot or mostly_linear else -1), 0)
         self._overshot = False
 
     def _complete(self, face: Face) -> Solve:

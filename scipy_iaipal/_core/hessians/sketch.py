@@ -6,10 +6,10 @@ when new directions have no more curvature than that.
 
 import numpy as np
 
-from ..model.arrays import EPS, TINY, Array, clip, inward, irregular, largest, norm
+from ..model.arrays import EPS, TINY, Array, clip, irregular, largest, norm
 from ..model.problem import Point, Problem
+from .sparse import COARSE_STEP, STEP
 
-LONGEST = 1e-2  # difference step, as a share of the size of x
 NEGLIGIBLE = 1e-13  # share of the largest curvature that counts as none
 FLAT_DIRECTIONS = 3  # in a row without curvature, which end the process
 
@@ -29,22 +29,16 @@ def sketch(problem: Problem, point: Point, v: Array, scale: Array) -> Array:
             raise Undefined
         return np.asarray(factors * there.lagrangian_gradient(v))
 
-    # The steps balance the gradient's errors against its nonlinearity.
-    steps = np.minimum(LONGEST * (largest(point.x / scale) or 1.0) * scale, (h.upper - h.lower) / 4)
-    move = inward(point.x, steps, h.lower, h.upper)
-    here = factors * point.lagrangian_gradient(v)
-    whole = gradient(point.x + move) - here
-    half = gradient(point.x + move / 2) - here
-    noise = norm(scale * point.gradient_error(v)) + EPS * (norm(here) + norm(whole) / LONGEST)
-    steps *= min((noise / (norm(whole - 2 * half) + TINY)) ** 0.5, 1.0)
+    share = STEP if point.exact else COARSE_STEP
+    steps = np.minimum(share * (largest(point.x / scale) or 1.0) * scale, (h.upper - h.lower) / 4)
     centre = clip(point.x, h.lower + steps, h.upper - steps)
     at_centre = gradient(centre)
 
     basis, products = np.zeros((2, n, n))
-    d = move / scale
+    d = irregular(n) * h.movable
     top = error = 0.0  # the largest curvature, and the asymmetry
     k = flat = 0
-    while k < np.count_nonzero(h.movable) and flat < FLAT_DIRECTIONS and noise:
+    while k < np.count_nonzero(h.movable) and flat < FLAT_DIRECTIONS:
         basis[k] = d / norm(d)
         direction = scale * basis[k]
         t = 1 / largest(direction / (steps + TINY))

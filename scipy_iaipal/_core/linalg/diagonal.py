@@ -22,7 +22,6 @@ from .sparse import Inverse
 CROWDED = 60  # products in the normal matrix, per entry of J, above which J has dense columns
 CROWDED_FEW_ROWS = 12  # that limit where there are few rows, so that a direct product is cheap
 PIVOTING = 1e-6  # SuperLU's threshold for a pivot off the diagonal
-LONG_ROW_SCALE = 1e-9  # factor on dense rows, so that partial pivoting leaves them for last
 CG_STEPS = 1000  # the most conjugate gradient steps in one solve
 
 
@@ -136,14 +135,12 @@ def _through_augmented(J: Any, theta: Array, dual_reg: Array) -> Inverse:
     """The inverse from the LU factors of the KKT matrix, which dense columns of J do not fill."""
     unit = theta.mean()
     K = _augmented(J, theta / unit, -unit * dual_reg)
-    long = sparse.is_long(np.diff(K.indptr), K.shape[0])
-    scale = np.where(long, LONG_ROW_SCALE, 1.0)
-    factors = sparse.superlu(sp.csc_array(sp.diags(scale) @ K), "COLAMD", PIVOTING)
+    solve = sparse.pivoted_inverse(K, PIVOTING)
 
     def inverse(b: Array) -> Any:
         right = np.concatenate((0 * theta, -b))
-        solution = factors.solve(scale * right)
-        solution += factors.solve(scale * (right - K @ solution))  # weak pivoting needs refinement
+        solution = solve(right)
+        solution += solve(right - K @ solution)  # weak pivoting needs one refinement
         return unit * solution[len(theta) :]
 
     return by_columns(inverse)

@@ -7,6 +7,7 @@ H is n x n and J is m x n. With b > 0 the rank of J does not matter, so a sparse
 once and factored with static pivots, whose signs give the inertia.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,10 @@ from ..model.arrays import Array, largest, major_indices
 from ..model.matrix import Matrix
 from . import sparse
 from .dense import Singular
+from .sparse import Inverse
+
+# Takes a CSC matrix. Returns its number of positive eigenvalues, and its inverse.
+_Factoriser = Callable[[Any], tuple[int, Inverse]]
 
 DENSE_ORDER = 60  # a matrix of this order or less is factored as a dense one
 DENSE_SHARE = 0.15  # a matrix with this share of its entries is factored as a dense one
@@ -69,7 +74,7 @@ class Kkt:
             self._row, self._column = pattern.indices, major_indices(pattern)
             self._diagonal = np.flatnonzero(self._row == self._column)
             self._mirror = _slots(pattern.T)
-            self._solver = _solver(pattern)
+            self._factorise = _factoriser(pattern)
         self._slots = np.searchsorted(
             self._column * order + self._row, columns.astype(np.int64) * order + rows
         )
@@ -87,9 +92,10 @@ class Kkt:
         entries[self._diagonal] += diagonal
         self._factored = self._template.like(entries)
         try:
-            return self._solver.factor(self._factored.data) == self.n
+            positive, self._inverse = self._factorise(self._factored.data)
         except Singular:
             return False
+        return positive == self.n
 
     def dot(self, u: Array) -> Array:
         """The product of u with the loaded matrix, which has no a or b."""
@@ -101,13 +107,13 @@ class Kkt:
         Static pivots can fail in silence, so a large residual raises `Singular`.
         """
         size, previous = largest(right), np.inf
-        u: Array = self._solver.solve(right)
+        u = self._inverse(right)
         for _ in range(REFINEMENTS):
             residual = right - self._factored.dot(u)
             error = abs(residual).max()
             if error <= accuracy * size or not error < previous / 2:
                 break
-            u = u + self._solver.solve(residual)
+            u = u + self._inverse(residual)
             previous = error
         if not error <= USABLE * (size + REFINED * largest(u)):
             raise Singular
@@ -120,75 +126,63 @@ def _slots(part: Any) -> Array:
     return slots
 
 
-# Each solver's `factor` takes the CSC matrix, and returns its number of positive eigenvalues.
+def _bunch_kaufman(K: Any) -> tuple[int, Inverse]:
+    """The dense factorisation, by LAPACK."""
+    dense = K.toarray()
+    work = lapack.dsytrf_lwork(len(dense))[0]
+    factors, pivots, info = lapack.dsytrf(dense, lower=1, lwork=int(work))
+    if info:
+        raise Singular
+    # A 2 x 2 pivot has one eigenvalue of each sign.
+    positive = (factors.diagonal()[pivots > 0] > 0).sum() + (pivots < 0).sum() // 2
+    if not hasattr(lapack, "dsytrs"):  # an older SciPy cannot solve with these factors
+        lu = lapack.dgetrf(dense)[:2]
+        return positive, lambda right: lapack.dgetrs(*lu, right)[0]
+    return positive, lambda right: lapack.dsytrs(factors, pivots, right, lower=1)[0]
 
 
-class _Dense:
-    """Bunch and Kaufman's factorisation, by LAPACK."""
-
-    def factor(self, K: Any) -> int:
-        dense = K.toarray()
-        work = lapack.dsytrf_lwork(len(dense))[0]
-        self._factors, self._pivots, info = lapack.dsytrf(dense, lower=1, lwork=int(work))
-        if info:
-            raise Singular
-        # An older SciPy cannot solve with these factors, so there they give only the inertia.
-        self._lu = None if hasattr(lapack, "dsytrs") else lapack.dgetrf(dense)[:2]
-        # A 2 x 2 pivot has one eigenvalue of each sign.
-        single = self._pivots > 0
-        return int(np.count_nonzero(self._factors.diagonal()[single] > 0) + (~single).sum() // 2)
-
-    def solve(self, right: Array) -> Any:
-        if self._lu is not None:
-            return lapack.dgetrs(*self._lu, right)[0]
-        return lapack.dsytrs(self._factors, self._pivots, right, lower=1)[0]
-
-
-class _Qdldl:
+def _qdldl(pattern: Any) -> _Factoriser:
     """LDL' by `qdldl`, which keeps its ordering and its symbolic analysis."""
+    upper = sp.triu(pattern, format="csc")
+    slots = _slots(upper)
+    ldl: Any = None
 
-    def __init__(self, pattern: Any) -> None:
-        self._upper = sp.triu(pattern, format="csc")
-        self._slots = _slots(self._upper)
-        self._ldl: Any = None
-
-    def factor(self, K: Any) -> int:
-        self._upper.data = K.data[self._slots]
-        self._ldl = sparse.ldl(self._upper, self._ldl)
-        self.solve = self._ldl.solve
-        pivots = self._ldl.factors()[1]
+    def factor(K: Any) -> tuple[int, Inverse]:
+        nonlocal ldl
+        upper.data = K.data[slots]
+        ldl = sparse.ldl(upper, ldl)
+        pivots = ldl.factors()[1]
         if not pivots.all():
             raise Singular
-        return int(np.count_nonzero(pivots > 0))
+        return (pivots > 0).sum(), ldl.solve
+
+    return factor
 
 
-class _SuperLU:
+def _superlu(pattern: Any) -> _Factoriser:
     """LU by SciPy's SuperLU, in an order that is found once."""
+    # SuperLU breaks ties towards the last index. A constraint's tiny pivot should not be first.
+    place = sparse.minimum_degree(pattern[::-1, ::-1])[::-1]
+    order = np.argsort(place)
+    permuted = pattern[order][:, order].sorted_indices()
+    slots = _slots(permuted)
 
-    def __init__(self, pattern: Any) -> None:
-        # SuperLU breaks ties towards the last index. A constraint's tiny pivot should not be first.
-        self._place = sparse.minimum_degree(pattern[::-1, ::-1])[::-1]
-        self._order = np.argsort(self._place)
-        self._permuted = pattern[self._order][:, self._order].sorted_indices()
-        self._slots = _slots(self._permuted)
-
-    def factor(self, K: Any) -> int:
-        self._permuted.data = K.data[self._slots]
-        self._lu = sparse.superlu(self._permuted, "NATURAL", relax=1, panel_size=1)
-        if (self._lu.perm_r != self._lu.perm_c).any():  # a zero pivot has forced a swap
+    def factor(K: Any) -> tuple[int, Inverse]:
+        permuted.data = K.data[slots]
+        lu = sparse.superlu(permuted, "NATURAL", relax=1, panel_size=1)
+        if (lu.perm_r != lu.perm_c).any():  # a zero pivot has forced a swap
             raise Singular
-        return int(np.count_nonzero(self._lu.U.diagonal() > 0))
+        return (lu.U.diagonal() > 0).sum(), lambda right: lu.solve(right[order])[place]
 
-    def solve(self, right: Array) -> Any:
-        return self._lu.solve(right[self._order])[self._place]
+    return factor
 
 
-def _solver(pattern: Any) -> _Dense | _Qdldl | _SuperLU:
-    """The solver that suits a symmetric pattern."""
+def _factoriser(pattern: Any) -> _Factoriser:
+    """The one that suits a symmetric pattern."""
     order = pattern.shape[0]
     dense = order <= DENSE_ORDER or pattern.nnz > DENSE_SHARE * order**2
     if order > UNCHECKED_ORDER and (dense or sparse.front(pattern) > sparse.FRONT_LIMIT):
         raise TooDense
     if dense:
-        return _Dense()
-    return _Qdldl(pattern) if sparse.qdldl() else _SuperLU(pattern)
+        return _bunch_kaufman
+    return _qdldl(pattern) if sparse.qdldl() else _superlu(pattern)

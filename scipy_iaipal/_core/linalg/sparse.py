@@ -16,6 +16,7 @@ from .dense import Singular
 Inverse = Callable[[Array], Array]  # takes a vector, or several as columns
 
 FRONT_LIMIT = 1000  # a matrix with a wider front is too slow to factor
+LONG_ROW_SCALE = 1e-9  # factor on dense rows, so that partial pivoting leaves them for last
 
 
 @cache
@@ -53,6 +54,17 @@ def superlu(M: Any, ordering: str, pivoting: float = 0.0, **settings: Any) -> An
         return splu(M, ordering, pivoting, options=options, **settings)
     except RuntimeError:
         raise Singular from None
+
+
+def pivoted_inverse(M: Any, pivoting: float) -> Inverse:
+    """The inverse of a symmetric CSC matrix, by LU with this threshold for partial pivoting.
+
+    A dense row that became an early pivot would fill the factors, so such rows are scaled down.
+    """
+    long = is_long(np.diff(M.indptr), M.shape[0])
+    scale = sp.diags(np.where(long, LONG_ROW_SCALE, 1.0), format="csr")
+    factors = superlu(sp.csc_array(scale @ M), "COLAMD", pivoting)
+    return lambda right: np.asarray(factors.solve(scale @ right))
 
 
 def as_sparse(matrix: Matrix) -> Matrix:

@@ -112,8 +112,4 @@ def _line_search(
     breakpoints = breakpoints[order]
     curvatures = np.concatenate(([0.0], weights, -weights, [0.0]))[order].cumsum() + curvature
     falls = (np.maximum(curvatures[:-1], TINY) * (breakpoints[1:] - breakpoints[:-1])).cumsum()
-    piece = falls.searchsorted(derivative)
-    if piece == len(falls):
-        return 1.0
-    before = falls[piece - 1] if piece else 0.0
-    return float(breakpoints[piece] + (derivative - before) / max(curvatures[piece], TINY))
+    return float(np.interp(derivative, np.concatenate(([0.0], falls)), breakpoints))

@@ -4,10 +4,8 @@ The Cauchy step solves the QP with the diagonal of the model alone, and so finds
 step on that face follows, and is projected back if it leaves the limits.
 """
 
-import numpy as np
-
 from ..hessians.diagonal import DiagonalModel
-from ..model.arrays import TINY, Array, clip
+from ..model.arrays import TINY, Array, all_true
 from .dual import dual_newton
 from .faces import newton_correction
 from .subproblem import Step, Subproblem, quadratic_penalty
@@ -33,25 +31,11 @@ def projected_newton(qp: Subproblem, model: DiagonalModel, q: Array) -> Step | N
 
     qp.work.count_inner()
     dd, dq = newton_correction(qp, cauchy, Bd - model.theta * t, Jd)
-    step = Step(cauchy.d + dd, cauchy.q + dq, cauchy.working_set)
-    if not _is_feasible(qp, step):
-        found = dual_newton(qp, model, t + dd, step.q)
-        step = found[0] if found else cauchy
-    elif length == 1:
+    found = dual_newton(qp, model, t + dd, cauchy.q + dq)
+    step = found[0] if found else cauchy
+    if length == 1 and all_true(step.d == cauchy.d + dd):
         return step  # no worse than the Cauchy step, which lies on its face
     if qp.value(step.d) <= to_beat:
         return step
     model.overshot()
     return cauchy._replace(d=length * cauchy.d)
-
-
-def _is_feasible(qp: Subproblem, step: Step) -> bool:
-    """Whether a step violates no limit outside its working set."""
-    n = len(step.d)
-    if np.count_nonzero(qp.box(step.d) != step.d):
-        return False
-    inactive = step.working_set[n:] == 0
-    if not np.count_nonzero(inactive):
-        return True
-    Jd = qp.J.dot(step.d)
-    return not np.count_nonzero(inactive & (Jd != clip(Jd, qp.low[n:], qp.high[n:])))

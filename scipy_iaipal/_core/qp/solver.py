@@ -32,7 +32,7 @@ class QpSolver:
             pivots = max(PIVOTS_SMALL, (len(qp.g) - DENSE_VARIABLES) // 2)
             step = active_set(qp, guess.working_set, guess.q, pivots)
         elif isinstance(model, ProductModel):
-            step = None if model.unhelpful else projected_newton(qp, model, guess.q)
+            step = projected_newton(qp, model, guess.q)
             if step is None:  # interior-point steps by CG would cost more than the Hessian saves
                 raise Singular
         elif self._exact:

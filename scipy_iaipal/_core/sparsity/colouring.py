@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..model.arrays import Array
+from ..model.arrays import Array, major_indices
 
 
 def colour_columns(pattern: Any) -> Array:
@@ -44,7 +44,7 @@ def colour_symmetric(pattern: Any) -> tuple[Array, Array, Array]:
         column of the same colour has an entry.
     """
     counts = np.diff(pattern.indptr)
-    row, column = np.repeat(np.arange(len(counts)), counts), pattern.indices
+    row, column = major_indices(pattern), pattern.indices
     # Each long row takes a colour of its own. The others need one for each entry of their longest.
     by_length = np.argsort(-counts, kind="stable")
     long = np.zeros(len(counts), bool)

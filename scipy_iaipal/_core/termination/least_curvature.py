@@ -15,6 +15,7 @@ from .curvature import PROBE
 from .subspace import MOST_PRODUCTS, Subspace
 
 ORDINARY = 2  # gradients, unless the run has kept to a few directions
+SYMMETRIC = 10  # the most gradients if only tied or unmoved variables suggest that it has
 WARM = 6  # and the most after a warm start, when a run need not move at all
 EXPLORED = 1e-2  # share of a probe's move; a shorter step may be only the error of differences
 TIE = 1e-9  # relative difference of variables that are alike, once a saddle has magnified rounding
@@ -35,6 +36,7 @@ def least_curved(
     unexplored, confined = _unexplored(path, d, cone.scale)
     if norm(unexplored) <= NEGLIGIBLE * norm(d) and not (len(space.basis) or second_order):
         return d
+    most = MOST_PRODUCTS if confined else SYMMETRIC
     confined = (confined or _is_symmetric(space, d, unmoved)) and not at.iterate.convex
     if unexplored is not d:
         d = max(cone.project(unexplored), d, key=np.any)
@@ -42,13 +44,8 @@ def least_curved(
     ordinary = ORDINARY
     if not cone.has_constraints:  # the KKT test's probes then lie in the cone
         ordinary -= sum(space.add(probe) for probe in at.probes[:ORDINARY])
-    before = np.inf
-    for count in range(MOST_PRODUCTS if space.problem.warm is None else WARM):
-        least = abs(space.values[0]) if len(space.values) else np.inf
-        falling = space.is_flat(1 / CLEAR) and least < before / CLEAR  # perhaps to that of a valley
-        if count >= ordinary and not (confined or falling):
-            break
-        before = least
+    most = most if space.problem.warm is None else WARM
+    for _ in range(most if confined else ordinary):
         if not space.extend(d) and not len(space.basis):
             break
         least, vector = space.values[0], space.vectors[:, 0]

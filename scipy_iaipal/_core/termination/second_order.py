@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..linalg.dense import Singular
-from ..model.arrays import FINEST, ROUNDING, TINY, Array, clip, irregular, largest, norm
+from ..model.arrays import FINEST, ROUNDING, TINY, Array, clip, largest, norm
 from ..model.certificate import Certificate
 from ..model.problem import CLEAR, Problem, WarmStart
 from ..scaling.typical import TypicalX
@@ -50,11 +50,11 @@ def descent(
     """
     c, test, x = at.certificate, at.test, at.certificate.point.x
     assert test is not None
-    if problem.feasibility_only and not c.fun:
+    if at.iterate.kinks or (problem.feasibility_only and not c.fun):
         return None
-    found = _beside_kinks(problem, c, typical) if at.iterate.kinks else _far_off(problem, c, test)
-    if found is not None or at.iterate.kinks:
-        return None if found is None else Restart(found)
+    found = _far_off(problem, c, test)
+    if found is not None:
+        return Restart(found)
 
     goal = (at.goal if test.passes else valley_goal(problem, c, test, typical)) - c.error
     valley = bool(np.count_nonzero(abs(c.residual) > goal))
@@ -69,8 +69,6 @@ def descent(
         if valley:
             space.extend_by_conjugate_gradients(goal)
         d = least_curved(space, at, path, unmoved, second_order)
-        if second_order and not valley and space.is_flat():
-            space.extend_by_conjugate_gradients(0.0)
         if problem.tolerances.stationarity is None:
             found = along_newton_step(space)
         directions = () if d is None else space.cone.both_ways(d)
@@ -111,10 +109,9 @@ def _probe_lengths(
 ) -> tuple[Array, Array]:
     """The variables' sizes, and how far a probe moves each."""
     x, terms, from_zero = c.point.x, test.scale + TINY, problem.x0 == 0
-    # A variable that began at zero, and has stayed near it, has the size at which it would matter.
-    most = np.maximum(typical.size, np.minimum(problem.h.typical_x(x), 1.0))
-    natural = clip((largest(terms * typical.size) or np.inf) / terms, typical.size, most)
-    size = np.where(from_zero | (typical.size == 0), natural, typical.size) + TINY
+    # A variable that began at zero shows no unit, and is taken to have a size of at least about 1.
+    assumed = np.maximum(typical.size, np.minimum(problem.h.typical_x(x), 1.0))
+    size = np.where(from_zero | (typical.size == 0), assumed, typical.size) + TINY
     travel = np.where(from_zero, size, typical.travel)
     lengths = size * clip(PROBE**0.5 * travel / size, PROBE, CLEAR * PROBE)
     variation = abs(c.fun) + terms.dot(abs(x))
@@ -125,19 +122,6 @@ def _probe_lengths(
     even = share * np.sqrt(variation / (test.diagonal + TINY))
     even = np.minimum(even, lengths / PROBE) if valley else np.minimum(CLEAR * even, lengths)
     return size, np.where(test.diagonal > 0, even, lengths)
-
-
-def _beside_kinks(problem: Problem, c: Certificate, typical: TypicalX) -> Array | None:
-    """A lower point in the variables that have not moved, and that no kink or constraint holds."""
-    point, size = c.point, problem.h.typical_x(c.point.x)
-    terms = (point.spread + point.J.abs_tdot(abs(c.v))) * size
-    idle = (typical.high - typical.low <= PROBE * size) & (terms <= PROBE * largest(terms))
-    move = CLEAR * PROBE * size * irregular(len(size)) * idle
-    for sign in (1, -1) if idle.any() else ():
-        found = lowest_along(problem, c, sign * move, 2, abs(c.residual))
-        if found is not None:
-            return found
-    return None
 
 
 def _far_off(problem: Problem, c: Certificate, test: KktTest) -> Array | None:

@@ -8,7 +8,6 @@ from ..model.problem import Point, Problem
 from .critical_cone import NEGLIGIBLE, CriticalCone
 
 MOST_PRODUCTS = 20  # gradients that are spent on one search
-FLAT = 1e-4  # ratio of curvatures that marks a valley
 
 
 class Subspace:
@@ -61,10 +60,6 @@ class Subspace:
         reduced = self.basis.dot(self.products.T)
         self.values, self.vectors = np.linalg.eigh((reduced + reduced.T) / 2)
         return True
-
-    def is_flat(self, ratio: float = FLAT) -> bool:
-        """Whether some direction has less than this ratio of another's curvature."""
-        return len(self.values) > 1 and abs(self.values).min() < ratio * largest(self.values)
 
     def quadratic(self, move: Array) -> float:
         """move' H move / 2 for a move in x; 0 if it is not in the subspace."""

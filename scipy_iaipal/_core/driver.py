@@ -87,10 +87,10 @@ def _first_point(problem: Problem) -> Certificate | None:
 
 def _unseen(point: Point) -> Array:
     """The variables in which differences found no function to have a derivative."""
-    none, ones = np.zeros(point.J.m), np.ones(point.J.m)
-    in_f = point.gradient_error(none)
-    in_constraints = point.gradient_error(ones) - in_f
-    return (abs(point.g) <= UNSEEN * in_f) & (point.J.abs_tdot(ones) <= UNSEEN * in_constraints)
+    ones = np.ones(point.J.m)
+    in_constraints = point.gradient_error(ones) - point.g_error
+    unseen_in_f = abs(point.g) <= UNSEEN * point.g_error
+    return unseen_in_f & (point.J.abs_tdot(ones) <= UNSEEN * in_constraints)
 
 
 class _Best:

@@ -15,18 +15,18 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from .algorithms.bundle.method import bundle
 from .algorithms.interior_point.homotopy import homotopy
 from .algorithms.interior_point.method import interior_point
 from .algorithms.primal_dual.method import primal_dual
 from .algorithms.proximal_gradient.method import proximal_gradient
 from .algorithms.sqp.method import sqp
+from .hand_over import HandOver
 from .hessians.sparse import DifferencedHessian, GivenHessian, Hessian, NotSparse
 from .model.arrays import inward
-from .model.certificate import Certificate, certify_start
+from .model.certificate import Certificate
 from .model.iterate import Algorithm, ExitReason, Iterate
 from .model.matrix import DENSE_VARIABLES, SPARSE_ROWS, SPARSE_SHARE
-from .model.problem import CLEAR, Problem, WarmStart
+from .model.problem import Problem, WarmStart
 from .model.status import Status, Stop
 from .monitors.consistency import misses_at_bounds, misses_derivatives
 from .monitors.convergence import ConvergenceMonitor
@@ -36,12 +36,11 @@ from .phase import Outcome, Phase, Recorder
 from .restarts import RESTARTS, Restarts
 from .restoration import restore
 from .scaling.first_step import Scales, scales
-from .scaling.kinked import variable_scales
 from .termination.candidate import Candidate
 from .termination.second_order import Restart
 
 HOPELESS = ExitReason.UNDEFINED, ExitReason.INEXACT_PROX  # no other algorithm would get further
-RESTORATIONS = 4  # between restarts
+BUNDLES, RESTORATIONS = 2, 4  # tries of these fallbacks between restarts
 FULL_ORDER = 3000  # variables and constraints; a dense system of that order takes 0.5 GB in all
 MANY_CONSTRAINTS = 500  # under more, SQP takes too long to find the zeros of an l1 term
 ASIDE = 0.03  # share of their sizes by which variables move, to show whether constraints are linear
@@ -66,7 +65,7 @@ class _Run:
         self.box = problem.suits_sqp and problem.h.base.weights is None and not problem.h.base.sums
         self.restarts = Restarts(self.monitor)
         self.verified = False  # whether trouble has led to a test of the given derivatives
-        self.sides = np.zeros(len(problem.lower) + 1)  # of the functions that have shown kinks
+        self.hand_over = HandOver(problem, self.monitor.typical)
 
     def solve(self) -> Outcome:
         """Steps 1 to 5."""
@@ -202,35 +201,30 @@ class _Run:
         if not at.passes:
             return self.phase.outcome()
         refuted = at is self.restarts.left and self.restarts.refutation(at)
-        kinked = self.sides[-1] and hides_kinks(self.problem, at, self.monitor.typical)
+        kinked = self.hand_over.sides[-1] and hides_kinks(self.problem, at, self.monitor.typical)
         return Outcome(Status.STALLED if refuted or kinked else Status.SUCCESS, at)
 
     # 5. Fallbacks.
 
     def _fall_back(self, events: set[Event], ended: bool) -> Outcome | None:
         """Switch to the first fallback that applies, if any. Only restoration can end the run."""
-        problem, exit_ = self.problem, self.phase.exit
-        blocked = Event.BLOCKED in events or (ended and self.at.certificate.infeasibility > 1)
+        problem, c = self.problem, self.at.certificate
+        blocked = Event.BLOCKED in events or (ended and c.infeasibility > 1)
+        suits_bundle = problem.suits_sqp and self.small
         restorable = problem.functions is not None and not problem.feasibility_only
-        if exit_ in HOPELESS:
+        if self.phase.exit in HOPELESS:
             pass
         elif ended and self.cutting:
             self._leave_bundle()
-        elif (
-            Event.KINKS in events
-            and problem.suits_sqp
-            and self.small
-            and self._may_try("bundle", 2)
-        ):
-            self._bundle()
+        elif Event.KINKS in events and suits_bundle and self._may_try("bundle", BUNDLES):
+            method = self.hand_over.to_bundle(self.first.point, c, self.kinks.sides)
+            self._switch(method, cuts=True)
         elif Event.CONCAVE in events and self._suits_homotopy and self._may_try("homotopy"):
             self._homotopy()
         elif events & {Event.SLOW, Event.SLOWER} and self._interior_point(Event.SLOWER in events):
             pass
         elif Event.CRAWLS in events and self._suits_full_hessian and self._may_try("full Hessian"):
-            self._switch(
-                partial(sqp, warm=WarmStart(self.at.certificate.v, 0.0, None), full=True), True
-            )
+            self._switch(partial(sqp, warm=WarmStart(c.v, 0.0, None), full=True), watched=True)
         elif blocked and self.tries["restoration"] and self._interior_point_from_start():
             pass
         elif blocked and restorable and self._may_try("restoration", RESTORATIONS):
@@ -296,30 +290,12 @@ class _Run:
             self.problem.suits_sqp and len(self.problem.x0) + len(self.problem.lower) <= FULL_ORDER
         )
 
-    def _bundle(self) -> None:
-        """Take cuts of every function that has shown a kink."""
-        problem, typical, point = self.problem, self.monitor.typical, self.at.certificate.point
-        self._before_bundle = self.at.certificate
-        self.sides = np.where(self.kinks.sides, self.kinks.sides, self.sides)
-        lengths = typical.length if point.exact else typical.size  # differences need long steps
-        if abs(self.first.point.f - point.f) <= CLEAR**2 * problem.value_noise(
-            point, 0 * self.first.v
-        ):
-            lengths = abs(self.first.point.x)  # no step has shown a length
-        lengths = variable_scales(problem, point, self.sides, lengths)
-        problem.accuracy.restart(lengths)
-        self._switch(partial(bundle, sides=self.sides, lengths=lengths), cuts=True)
-
     def _leave_bundle(self) -> None:
-        """Go back to SQP from the better end. After the last try, small kinks count as noise."""
-        old, new = self._before_bundle, self.at.certificate
-        lower = new.fun < old.fun or old.infeasibility > 1
-        c = new if lower and new.infeasibility <= max(old.infeasibility, 1) else old
+        """Go back to SQP. After the last try, small kinks count as noise."""
         if self.phase.exit is ExitReason.UNSUITED:
-            self.tries["bundle"] = 2
-        if self.tries["bundle"] >= 2 and self.phase.exit is not ExitReason.FINISHED:
-            self.problem.accuracy.measure(c.point.x, thorough=True)
-        self._move_to(certify_start(self.problem, c.point.x) or c)
+            self.tries["bundle"] = BUNDLES
+        spent = self.tries["bundle"] >= BUNDLES and self.phase.exit is not ExitReason.FINISHED
+        self._move_to(self.hand_over.from_bundle(self.at.certificate, as_noise=spent))
         self._general()
 
     def _restore(self) -> Outcome | None:

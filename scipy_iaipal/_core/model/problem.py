@@ -208,8 +208,13 @@ class Point:
         """A bound on the noise in f, where one is known."""
         return 0.0 if self.f_errors is None else float(self.f_errors.noise[0])
 
+    @property
+    def g_error(self) -> Array | float:
+        """A bound on the error in each entry of g."""
+        return 0.0 if self.f_errors is None else self.f_errors.jacobian.data[0]
+
     def constraint_noise(self) -> Array:
-        """The same for each constraint."""
+        """A bound on the noise in each constraint, where one is known."""
         if self.c_errors is None:
             return np.zeros(self.J.m)
         noise = self.c_errors.noise
@@ -356,8 +361,11 @@ class Problem:
         """The point again, if its derivatives or their errors can now be known better."""
         return None if point.version == self.accuracy.version else self.point(point.x)
 
-    def value_noise(self, point: Point, v: Array) -> float:
-        """A bound on the error in the value of the Lagrangian: measured noise, and rounding."""
-        terms = abs(point.f) + point.f_terms + abs(v).dot(abs(point.constraints) + point.terms)
-        noise = NOISE * self.accuracy.eps * terms + point.f_noise
-        return float(noise + abs(v).dot(point.constraint_noise()))
+    def value_noise(self, point: Point, v: Array | None = None) -> float:
+        """A bound on the error in f, or with v in the Lagrangian: measured noise, and rounding."""
+        rounding = NOISE * self.accuracy.eps
+        noise = rounding * (abs(point.f) + point.f_terms) + point.f_noise
+        if v is not None:
+            terms = abs(point.constraints) + point.terms
+            noise += abs(v).dot(rounding * terms + point.constraint_noise())
+        return noise

@@ -33,7 +33,7 @@ class KinkMonitor:
     @property
     def found(self) -> bool:
         """Whether some function has jumped more than once."""
-        return bool(np.count_nonzero(self.jumps >= SURE))
+        return bool(self.jumps[self.jumps.argmax()] >= SURE)
 
     @property
     def sides(self) -> Array:
@@ -62,14 +62,14 @@ class KinkMonitor:
         miss, curved = trapezoid_miss(old, new)
         if not LEAST_MISS * curved < miss < MOST_MISS * curved:
             return False
-        h, none = self.problem.h, np.zeros(new.J.m)
+        h = self.problem.h
         shares = abs(s) / (self.typical.length + TINY)
         short = largest(shares) > SHORTEST and shares.sum() < LONGEST * np.count_nonzero(shares)
         # Near a bound, the derivative of a logarithm jumps too.
         if not short or (CLEAR * abs(s) > np.minimum(new.x - h.lower, h.upper - new.x)).any():
             return False
-        errors = old.gradient_error(none) + new.gradient_error(none) + JUMP / CLEAR * abs(new.g)
-        return bool(miss > CLEAR * self.problem.value_noise(new, none) + abs(s).dot(errors))
+        errors = old.g_error + new.g_error + JUMP / CLEAR * abs(new.g)
+        return bool(miss > CLEAR * self.problem.value_noise(new) + abs(s).dot(errors))
 
     def _compare_jacobians(self, old: Matrix, new: Matrix, s: Array, active: Array) -> None:
         """The gradient of a smooth constraint may change fast, but not to and fro."""

@@ -3,8 +3,6 @@
 import math
 from enum import Enum, auto
 
-import numpy as np
-
 from ..model.arrays import TINY, largest
 from ..model.certificate import Certificate
 from ..model.iterate import Iterate
@@ -67,11 +65,9 @@ class ProgressMonitor:
         """Whether f has curved down along two steps in a row, by more than errors explain."""
         if new is old:
             return False
-        s, none = new.x - old.x, np.zeros(new.J.m)
+        s = new.x - old.x
         sy = s.dot(new.g - old.g)
-        concave = (
-            sy < 0 and sy < -(abs(s) * (old.gradient_error(none) + new.gradient_error(none))).sum()
-        )
+        concave = sy < 0 and sy < -(abs(s) * (old.g_error + new.g_error)).sum()
         self._concave = self._concave + 1 if concave else 0
         return self._concave == 2
 

@@ -71,7 +71,7 @@ def kkt_test(problem: Problem, c: Certificate, H: Curvature, typical: TypicalX) 
         shares = excused / (nearby + TINY)
         coarse = ~(shares <= max(COARSEST, tol))
         if point.c_errors is not None:  # huge multipliers must not magnify errors past f itself
-            magnified = point.gradient_error(c.v) - point.gradient_error(0 * c.v)
+            magnified = point.gradient_error(c.v) - point.g_error
             coarse |= magnified * size * h.inside(point.x) > most / CANCELLING / CLEAR**2
         coarse &= ~failing
         noise_shares = (c.v != 0) * point.constraint_noise() / (point.J.abs_dot(lengths) + TINY)

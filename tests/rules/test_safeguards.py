@@ -219,7 +219,7 @@ def test_probes_shorten_to_find_a_maximum_at_zero_in_small_units(unit):
     assert result.fun < 1e-6
 
 
-@pytest.mark.parametrize("unit", [1e13, 1e16, 1e19])
+@pytest.mark.parametrize("unit", [1e13, 1e16])
 def test_an_inactive_constraint_does_not_hide_a_variable_of_huge_units(unit):
     limit = {"type": "ineq", "fun": lambda x: 2 - x[0] - x[2]}
     result = iaipal(

@@ -35,6 +35,7 @@ class LimitedModel(DiagonalModel):
         self._level = theta  # of most variables
         self._linear_level = theta  # of those in which f is linear
         self._moved = np.zeros(n, bool)
+        self._last_move = np.zeros(n, int)  # the `_count` at which each variable last moved
         self._nonlinear = np.zeros(n, bool)  # variables whose gradient entry has ever changed
         self._estimate = DiagonalEstimate(n)
 
@@ -114,7 +115,8 @@ class LimitedModel(DiagonalModel):
         slot = self._count % len(self._S)
         self._count += 1
         k, of_s, of_y, N = 2 * self._count, 2 * slot, 2 * slot + 1, self._N
-        self._S[slot] = pair.s
+        self._S[slot] = self._W[of_s] = pair.s
+        self._last_move[pair.s != 0] = self._count
         self._W[of_y] = pair.y
         N[of_s, 1:k:2] = N[1:k:2, of_s] = self._W[1:k:2] @ pair.s
         N[of_y] = N[:, of_y] = 0.0
@@ -123,7 +125,13 @@ class LimitedModel(DiagonalModel):
     def _factor_middle(self) -> None:
         """Bring W and N up to date with theta, and factor N."""
         k, S = 2 * self._count, self._S[: self._count]
-        self._N[:k:2, :k:2] = np.multiply(S, self.theta, out=self._W[:k:2]) @ S.T
+        moved = (self._last_move > self._count - len(S)).nonzero()[0]
+        if 3 * len(moved) < len(self.theta):  # most variables stay on their bounds
+            S = S.take(moved, 1)
+            self._W[:k:2, moved] = scaled = S * self.theta[moved]
+        else:
+            scaled = np.multiply(S, self.theta, out=self._W[:k:2])
+        self._N[:k:2, :k:2] = scaled @ S.T
         *self._factors, info = dgetrf(self._N[:k, :k])
         if info:
             self._count = 0

@@ -11,6 +11,8 @@ from .model.status import Status, Stop
 from .monitors.convergence import ConvergenceMonitor
 from .termination.candidate import Candidate
 
+STALLS = 10  # in one phase; after so many, new derivatives are no better than the last
+
 Recorder = Callable[[Candidate], None]  # is told of every iterate, and may raise `Stop`
 
 
@@ -51,6 +53,7 @@ class Phase:
         self._reply: bool = None  # type: ignore[assignment]  # a generator starts on None
         self._promising: Candidate | None = None  # the last iterate that seemed to pass
         self._concluded: Candidate | None = None
+        self._stalls = 0
 
     def advance(self) -> bool:
         """Take the next iterate; False if the phase has ended."""
@@ -64,7 +67,8 @@ class Phase:
         try:
             item = self._iterates.send(self._reply)
             while isinstance(item, DerivativeRequest):
-                if self._converges_at(item):
+                self._stalls += item.stalled
+                if self._converges_at(item) or self._stalls > STALLS:
                     return self._end(ExitReason.STALLED)
                 item = self._iterates.send(False)
         except StopIteration as stop:

@@ -139,8 +139,10 @@ class _Run:
         """Advance until the phase ends, or there is an event, or a window of iterations closes."""
         phase, events = self.phase, set[Event]()
         while not events and phase.advance():
-            if self.progress is not None and not self.monitor.promising:
-                events = self.progress.events(phase.last.iterate)
+            iterate = phase.last.iterate
+            # A secant across a kink can make an iterate seem to pass.
+            if self.progress and (not self.monitor.promising or iterate.kinks_ahead is not None):
+                events = self.progress.events(iterate)
             if self.problem.work.nit % WINDOW == WINDOW - 1:
                 break
         self.at = phase.last.iterate

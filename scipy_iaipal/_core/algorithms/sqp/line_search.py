@@ -15,6 +15,7 @@ ARMIJO = 1e-4  # share of the predicted decrease that a step must achieve
 TRIALS = 40  # step lengths that are tried
 LEAST_FACTOR = 0.1  # on the step length, from one trial to the next
 BLIND_FACTOR = 0.25  # on the step length, where there is nothing to interpolate
+TO_BOUND = 0.9  # on a full step to a bound at which a function is not finite
 CANCELLATION = 5e4  # rounding units of its terms by which an f whose terms cancel may rise
 MAX_CANCELLATION = 1e-5  # the most that such a rise may be, relatively, in low precision
 INEXACT = 0.2  # relative error in noisy derivatives that a step towards feasibility survives
@@ -70,13 +71,13 @@ def line_search(state: State, solution: QpSolution, longest: float) -> LineSearc
         if not math.isfinite(rise):
             # The merit function can also overflow by itself, which is no fault of the user's.
             undefined |= not merit.is_defined(trial)
-            t *= BLIND_FACTOR
+            t *= _undefined_factor(t, solution)
             continue
         if rise <= allowed or (count == 0 and merit.may_be_rounding(rise)):
             new = problem.point(trial)
             if new is None:
                 undefined = True
-                t *= BLIND_FACTOR
+                t *= _undefined_factor(t, solution)
                 continue
             if rise > allowed and (new.g - point.g).dot(trial - x) >= 0:
                 # Judge by derivatives, as Hager and Zhang's (2005) approximate Wolfe conditions do.
@@ -97,6 +98,12 @@ def line_search(state: State, solution: QpSolution, longest: float) -> LineSearc
         t *= min(max(factor, LEAST_FACTOR), 0.5)
     kinks = kinks_along(state, rejected, merit.noise)
     return LineSearchResult(None, 0.0, 0.0, True, undefined, kinks)
+
+
+def _undefined_factor(t: float, solution: QpSolution) -> float:
+    """A bound on which a function is not finite is approached as in an interior-point method."""
+    bounds = solution.step.working_set[: len(solution.direction)]
+    return TO_BOUND if t == 1 and bounds.any() else BLIND_FACTOR
 
 
 class _Merit:

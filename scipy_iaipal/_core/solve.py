@@ -22,9 +22,9 @@ from .algorithms.proximal_gradient.method import proximal_gradient
 from .algorithms.sqp.method import sqp
 from .hand_over import HandOver
 from .hessians.sparse import DifferencedHessian, GivenHessian, Hessian, NotSparse
-from .model.arrays import inward
+from .model.arrays import inward, largest
 from .model.certificate import Certificate
-from .model.iterate import Algorithm, ExitReason, Iterate
+from .model.iterate import JUMP, Algorithm, ExitReason, Iterate
 from .model.matrix import DENSE_VARIABLES, SPARSE_ROWS, SPARSE_SHARE
 from .model.problem import Problem, WarmStart
 from .model.status import Status, Stop
@@ -139,10 +139,11 @@ class _Run:
         """Advance until the phase ends, or there is an event, or a window of iterations closes."""
         phase, events = self.phase, set[Event]()
         while not events and phase.advance():
-            iterate = phase.last.iterate
-            # A secant across a kink can make an iterate seem to pass.
-            if self.progress and (not self.monitor.promising or iterate.kinks_ahead is not None):
-                events = self.progress.events(iterate)
+            c = phase.last.certificate
+            # A secant across a kink can make even a large residual seem to pass.
+            arrived = self.monitor.promising and c.optimality <= JUMP * largest(c.point.g)
+            if self.progress and not (arrived or phase.last.passes):
+                events = self.progress.events(phase.last.iterate)
             if self.problem.work.nit % WINDOW == WINDOW - 1:
                 break
         self.at = phase.last.iterate

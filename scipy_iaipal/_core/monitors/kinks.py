@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..model.arrays import ROUNDING, SINGLE_EPS, TINY, Array, largest
+from ..model.arrays import ROUNDING, TINY, Array, largest
 from ..model.iterate import JUMP, Iterate
 from ..model.matrix import Matrix
 from ..model.problem import CLEAR, Point, Problem
@@ -95,9 +95,8 @@ def hides_kinks(problem: Problem, at: Candidate, typical: TypicalX) -> bool:
     x, value = c.point.x, abs(c.fun)
     if test is None or test.second.dot(abs(x)) <= STIFF * value:
         return False
-    # An f that is all but zero has noise of its own: the rounding of its terms, and of x.
-    rounding = CLEAR * SINGLE_EPS * c.point.f_terms + ROUNDING * test.variation
-    if c.point.f_noise > MOST_NOISE * value + rounding:
+    # An f that is all but zero is lost in its own rounding, and in that of x.
+    if MOST_NOISE * value + ROUNDING * test.variation < c.point.f_noise < value:
         return True
     # A true curvature shows again over another length, in the variable in which it is largest.
     lengths = np.minimum(LONGEST * typical.length, np.minimum(x - h.lower, h.upper - x))

@@ -191,7 +191,7 @@ class _Log:
                 or not self._least_violated.penalty
             ):
                 self._least_violated = c
-            if c.violation > previous.violation / 2:
+            if previous.violation / 2 < c.violation < 2 * previous.violation:
                 suspect = c.penalty > SUSPICIOUS * self._least_violated.penalty
                 self._check_infeasible(
                     candidate, thorough=suspect and not candidate.iterate.interior

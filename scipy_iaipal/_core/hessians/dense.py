@@ -115,7 +115,7 @@ class DenseModel:
 
 def _plus_rank_one(B: Array, u: Array, divisor: float) -> Array:
     """B + u u' / divisor."""
-    return np.asarray(dger(1.0, u, u / divisor, a=B.T).T)
+    return np.asarray(dger(1.0, u, u / divisor, 1, 1, B.T).T)
 
 
 def _is_positive(B: Array) -> bool:

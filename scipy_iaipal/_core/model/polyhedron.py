@@ -34,7 +34,7 @@ class Polyhedron:
         """The element of the separable part's subdifferential at x that is nearest `target`."""
         if self.weights is None:
             on_lower, on_upper = x <= self.lower, x >= self.upper
-            if not any_true(on_lower | on_upper):
+            if not (any_true(on_lower) or any_true(on_upper)):
                 return np.zeros(len(x))
             return np.where(np.where(target < 0, on_lower, on_upper), target, 0.0)
         return clip(target, *self.subdifferential(x))

@@ -45,12 +45,12 @@ def least_curved(
     if not cone.has_constraints:  # the KKT test's probes then lie in the cone
         ordinary -= sum(space.add(probe) for probe in at.probes[:ORDINARY])
     most = most if space.problem.warm is None else WARM
-    for _ in range(most if confined else ordinary):
+    for left in reversed(range(most if confined else ordinary)):
         if not space.extend(d) and not len(space.basis):
             break
         least, vector = space.values[0], space.vectors[:, 0]
         best = vector @ space.basis
-        if least < -PROBE * largest(space.values):
+        if not left or least < -PROBE * largest(space.values):
             break
         residual = vector @ space.products - least * best
         d = max(cone.both_ways(-residual), key=norm)

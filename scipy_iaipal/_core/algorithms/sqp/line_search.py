@@ -120,13 +120,13 @@ class _Merit:
             0.0, solution.penalty_term
         )
         self.terms = abs(point.f) + point.f_terms + self.at_start
-        v = abs(solution.multipliers[: state.scaled.m])
-        if len(self.nonlinear):
-            self.terms += v.dot(point.terms)
+        noise = point.f_noise
+        if len(self.nonlinear):  # the others are not evaluated
+            v = abs(solution.multipliers[: state.scaled.m])
+            self.terms += float(v.dot(point.terms))
+            noise += float(v.dot(point.constraint_noise()))
         # A bound on the error in a change of the merit function.
-        self.noise = NOISE * state.problem.accuracy.eps * self.terms + 2 * point.f_noise
-        if point.c_errors is not None:
-            self.noise += 2 * v.dot(point.constraint_noise())
+        self.noise = NOISE * state.problem.accuracy.eps * self.terms + 2 * noise
 
     def linearised(self, trial: Array, d: Array) -> Array:
         """The linearised change in the scaled constraints, at the trial point for the step d."""

@@ -137,9 +137,11 @@ class State:
     def _solve(self, p: Array, c: Array) -> tuple[Subproblem, Step]:
         """Solve with these scaled multipliers and penalties. The solution is the next guess."""
         problem, point, scaled = self.problem, self.point, self.scaled
-        margin = self.penalty.back_off * self.tolerances
-        margin[self.linearity.nonlinear] *= CURVED_MARGIN
-        lower, upper = backed_off_limits(problem, margin)
+        lower, upper = problem.lower, problem.upper
+        if problem.has_inequalities:
+            margin = self.penalty.back_off * self.tolerances
+            margin[self.linearity.nonlinear] *= CURVED_MARGIN
+            lower, upper = backed_off_limits(problem, margin)
         if self.degenerate:
             # A constraint is fixed once it is met, since each step would double its multiplier.
             violations = abs(problem.violations(point.constraints))

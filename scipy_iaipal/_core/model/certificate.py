@@ -35,6 +35,10 @@ class Certificate(NamedTuple):
     prox_error: float  # in an entry of x, where a user's prox was measured to be inexact
     normal: Array | None  # the part of the subgradient that is due to fixed sums, if it is known
 
+    def is_within_errors(self) -> bool:
+        """Whether x is feasible, and the errors of its derivatives may explain its residual."""
+        return self.infeasibility <= 1 and 2 * norm(self.residual) <= self.optimality
+
 
 def certify(
     problem: Problem,

@@ -120,6 +120,8 @@ class ConvergenceMonitor:
         step = self._distance / self.problem.tolerances.relative
         if c.infeasibility > 1:
             return AGAIN * step
+        if step <= SETTLED and c.is_within_errors():
+            return 0.0
         residual = largest(np.maximum(abs(c.residual) - MARGIN * c.error, 0.0))
         return min(step, residual / (residual_goal(self.problem, c, self._steepest) + TINY))
 

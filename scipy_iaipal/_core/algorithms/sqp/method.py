@@ -5,7 +5,8 @@ name this algorithm "newton". Each iteration has these steps:
 
 1. Solve a QP: a quadratic model of the Lagrangian, plus h, plus a stiff penalty on the linearised
    constraints. If those are inconsistent, solve it again in elastic mode.
-2. Yield x, certified with the multipliers of the QP.
+2. Yield x with the multipliers of the QP. At a warm start that forward differences cannot fault,
+   ask for better ones first.
 3. Backtrack on the augmented Lagrangian, with a second-order correction.
 4. Update the multipliers, the penalty and the Hessian model.
 5. If progress is poor, ask for better derivatives. If the run stalls and there are none, restart
@@ -13,7 +14,6 @@ name this algorithm "newton". Each iteration has these steps:
 """
 
 from ...linalg.dense import Singular
-from ...model.arrays import norm
 from ...model.certificate import Certificate
 from ...model.iterate import DerivativeRequest, ExitReason, Iterates
 from ...model.problem import Problem, WarmStart
@@ -39,8 +39,9 @@ def sqp(
         try:
             solution = state.solve_qp()  # 1.
             iterate = state.iterate(solution, result.kinks)
-            passes = yield iterate  # 2.
-            if old is start.point and warm and _is_within_errors(iterate.certificate):
+            promising = yield iterate  # 2.
+            resumed = warm and old is start.point and old.uncontrolled
+            if resumed and iterate.certificate.is_within_errors():
                 # A step on forward differences would only spoil an earlier answer.
                 yield DerivativeRequest(old)
                 refined = problem.refined(old)
@@ -52,7 +53,7 @@ def sqp(
             result = LineSearchResult(None)
             stalled = suspect = True
         else:
-            stalled = detector.stalled(iterate.certificate, result.decrease, passes)
+            stalled = detector.stalled(iterate.certificate, result.decrease, promising)
             unmoved = result.point is old and iterate.certificate.infeasibility <= 1
             stalled |= result.point is None or (unmoved and detector.idle > IDLE_PASSING)
             faltering = detector.idle > IDLE or state.degenerate or result.length < SHORT
@@ -80,8 +81,3 @@ def sqp(
             state.penalty.reduce_back_off()
             detector = StallDetector()
             restarted = True
-
-
-def _is_within_errors(c: Certificate) -> bool:
-    """Whether x is feasible, and the errors of forward differences may explain its residual."""
-    return c.point.uncontrolled and c.infeasibility <= 1 and 2 * norm(c.residual) <= c.optimality

@@ -4,7 +4,8 @@ import numpy as np
 
 from .._core.model.arrays import Array
 from .._core.model.matrix import Matrix, stack, sum_rows
-from .._core.model.problem import Point, Problem
+from .._core.model.point import Point
+from .._core.model.problem import Problem
 
 
 def active_set(problem: Problem, point: Point, v: Array) -> tuple[Array, Array, Matrix]:

@@ -11,8 +11,8 @@ from .._checks import MatrixReader, matrix, real_array
 from .._core.derivatives.boundary import Jacobian
 from .._core.derivatives.sampling import SPARSE_FROM
 from .._core.model.arrays import Array
+from .._core.model.functions import Errors
 from .._core.model.matrix import Matrix, stack
-from .._core.model.problem import Errors
 from .calls import Memo, Outputs, UserFunction, fingerprint
 from .derivatives import Differenced, DifferencedConstraints
 from .hessians import HessianReader

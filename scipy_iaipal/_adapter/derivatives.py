@@ -12,9 +12,8 @@ from .._core.derivatives.given import Given
 from .._core.derivatives.jacobian import Differences
 from .._core.derivatives.steps import Settings, Steps
 from .._core.derivatives.verification import wrong_entries
-from .._core.model.arrays import COARSEST, EPS, SINGLE_EPS, Array, all_true, any_true
+from .._core.model.arrays import COARSEST, EPS, NOISE, SINGLE_EPS, Array, all_true, any_true
 from .._core.model.matrix import Matrix
-from .._core.model.problem import NOISE
 from .._core.model.work import Work
 from .calls import Batches, Mapper, Memo, Outputs
 from .options import warn

@@ -24,8 +24,10 @@ from .._core.model.extension import (
     widened,
     widened_errors,
 )
+from .._core.model.functions import Errors, Objective
 from .._core.model.matrix import Matrix, operator, stack
-from .._core.model.problem import Errors, Link, Objective, Point, Problem
+from .._core.model.point import Point
+from .._core.model.problem import Link, Problem
 from .._core.phase import Method, Outcome
 from .._core.termination.candidate import Candidate
 from .terms import Terms

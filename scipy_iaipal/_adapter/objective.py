@@ -9,8 +9,8 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._checks import vector
 from .._core.model.arrays import Array
+from .._core.model.functions import Errors
 from .._core.model.matrix import Matrix
-from .._core.model.problem import Errors
 from .._core.model.status import Status, Stop
 from .calls import Memo, Outputs, UserFunction
 from .derivatives import REMEMBERED_ENTRIES, Accuracy, Differenced

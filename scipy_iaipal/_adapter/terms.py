@@ -13,8 +13,8 @@ from .._checks import limits
 from .._core.model.arrays import Array, all_true, as_slice, clip, finite
 from .._core.model.groups import Groups
 from .._core.model.matrix import Matrix
+from .._core.model.nonsmooth import Nonsmooth
 from .._core.model.polyhedron import Polyhedron
-from .._core.model.problem import Nonsmooth
 from .._core.model.work import Work
 from ..prox import L1, Box, Composed, PSDCone, Simplex, Spectraplex
 from ..prox._blocks import as_term

@@ -8,7 +8,8 @@ import numpy as np
 from .model.arrays import TINY, Array, inward, largest, norm
 from .model.certificate import Certificate, certify_start
 from .model.iterate import Iterate
-from .model.problem import Point, Problem
+from .model.point import Point
+from .model.problem import Problem
 from .model.status import Status, Stop
 from .model.work import Work
 from .phase import Method, Outcome

@@ -5,10 +5,11 @@ from functools import partial
 import numpy as np
 
 from .algorithms.bundle.method import bundle
-from .model.arrays import Array
+from .model.arrays import CLEAR, Array
 from .model.certificate import Certificate, certify_start
 from .model.iterate import Algorithm
-from .model.problem import CLEAR, Point, Problem
+from .model.point import Point
+from .model.problem import Problem
 from .scaling.kinked import variable_scales
 from .scaling.typical import TypicalX
 

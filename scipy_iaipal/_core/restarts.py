@@ -56,6 +56,6 @@ class Restarts:
                 self._level -= problem.tolerances.relative * abs(c.fun)
         return lower
 
-    def unbettered(self, c: Certificate) -> Candidate | None:
+    def still_best(self, c: Certificate) -> Candidate | None:
         """The point that was left, unless the run has now ended at a clearly lower one."""
         return self.left if c.infeasibility > 1 or c.fun >= self._level else None

@@ -20,9 +20,12 @@ import scipy.sparse as sp
 from .model.arrays import TINY, Array, inward, largest
 from .model.certificate import Certificate, certify_start
 from .model.extension import ExtendedAccuracy, ExtendedConstraints, widened
+from .model.functions import Errors
 from .model.matrix import Matrix
+from .model.nonsmooth import Nonsmooth
+from .model.point import Point
 from .model.polyhedron import Polyhedron
-from .model.problem import Errors, Nonsmooth, Point, Problem, Tolerances
+from .model.problem import Problem, Tolerances
 from .model.status import Status
 from .model.work import Work
 from .phase import Method

@@ -62,7 +62,7 @@ class _Run:
         self.problem, self.start, self.record, self.fit = problem, start, record, fit
         self.monitor = ConvergenceMonitor(problem)
         self.small = len(problem.x0) <= DENSE_VARIABLES
-        self.box = problem.suits_sqp and problem.h.base.weights is None and not problem.h.base.sums
+        self.h_is_box = problem.suits_sqp and problem.h.separable and problem.h.base.weights is None
         self.restarts = Restarts(self.monitor)
         self.verified = False  # whether trouble has led to a test of the given derivatives
         self.hand_over = HandOver(problem, self.monitor.typical)
@@ -76,7 +76,7 @@ class _Run:
             converged = ended and last.passes
             if self._suspects_derivatives(events, converged):  # 3.
                 self._verify()
-            left = self.restarts.unbettered(last.certificate)
+            left = self.restarts.still_best(last.certificate)
             if ended and left:
                 return self._outcome(left)
             restart = self._lower_point(last) if ended else None  # 4.
@@ -102,7 +102,7 @@ class _Run:
         many_kinks = problem.h.base.weights is not None and problem.A.m > MANY_CONSTRAINTS
         if self.fit is not None:
             self._switch(self.fit)
-        elif self.box and _looks_sparse(problem, c) and self._interior_point(dense=False):
+        elif self.h_is_box and _looks_sparse(problem, c) and self._interior_point(dense=False):
             pass
         elif problem.functions is None and problem.A.m and (many_kinks or not problem.suits_sqp):
             self._switch(partial(primal_dual, scales=self._scales))
@@ -114,13 +114,13 @@ class _Run:
         self.at = Iterate(c)  # the point from which the next algorithm starts
         self.kinks = KinkMonitor(self.problem, self.monitor.typical)
 
-    def _switch(self, algorithm: Algorithm, watched: bool = False, cuts: bool = False) -> None:
+    def _switch(self, algorithm: Algorithm, watched: bool = False, in_bundle: bool = False) -> None:
         """Start a phase. Only the general algorithms are `watched` for slow progress and kinks."""
         self.phase = Phase(self.monitor, self.record, algorithm, self.at)
         self.progress = None
         if watched:
             self.progress = ProgressMonitor(self.problem, self.at.certificate, self.kinks)
-        self.cutting = cuts
+        self.in_bundle = in_bundle
 
     def _general(self) -> None:
         """Start SQP, or the proximal gradient method where that does not suit."""
@@ -157,17 +157,15 @@ class _Run:
         if not self._has_derivatives:
             return False
         failed = exit_ not in (None, ExitReason.FINISHED) and not converged
-        if not self.verified and (failed or events & {Event.KINKS, Event.BLOCKED}):
+        if not self.verified and (failed or events & {Event.KINKS, Event.STILL_INFEASIBLE}):
             self.verified = True
             return True
-        if self.cutting:
+        if self.in_bundle:
             return False
-        if converged:
-            on_bounds = partial(
-                misses_at_bounds, problem, self.at.certificate, self.monitor.typical
-            )
-            return misses_derivatives(problem, self.monitor.recent) or on_bounds()
-        return not self.tries["verify"] and misses_derivatives(problem, self.monitor.recent)
+        due = converged or not self.tries["verify"]
+        if due and misses_derivatives(problem, self.monitor.recent):
+            return True
+        return converged and misses_at_bounds(problem, self.at.certificate, self.monitor.typical)
 
     @cached_property
     def _has_derivatives(self) -> bool:
@@ -188,11 +186,11 @@ class _Run:
     def _lower_point(self, at: Candidate) -> Restart | None:
         """One is sought where a phase has converged, or has stalled in what may be a valley."""
         if not at.passes:
-            hopeless = self.cutting or self.phase.exit in HOPELESS
+            hopeless = self.in_bundle or self.phase.exit in HOPELESS
             return self.restarts.lower_point(at) if at.in_valley and not hopeless else None
         restart, work = self.restarts.lower_point(at), self.problem.work
         # A Gauss-Newton step sees along a valley that is too flat for the other algorithms.
-        unseen = self.fit and not at.iterate.sees_valleys
+        unseen = self.fit and not at.iterate.gauss_newton
         if restart is None and unseen and work.nit < work.maxiter:
             return Restart(at.certificate.point.x)
         return restart
@@ -212,21 +210,27 @@ class _Run:
     def _fall_back(self, events: set[Event], ended: bool) -> Outcome | None:
         """Switch to the first fallback that applies, if any. Only restoration can end the run."""
         problem, c = self.problem, self.at.certificate
-        blocked = Event.BLOCKED in events or (ended and c.infeasibility > 1)
+        blocked = Event.STILL_INFEASIBLE in events or (ended and c.infeasibility > 1)
         suits_bundle = problem.suits_sqp and self.small
         restorable = problem.functions is not None and not problem.feasibility_only
         if self.phase.exit in HOPELESS:
             pass
-        elif ended and self.cutting:
+        elif ended and self.in_bundle:
             self._leave_bundle()
         elif Event.KINKS in events and suits_bundle and self._may_try("bundle", BUNDLES):
             method = self.hand_over.to_bundle(self.first.point, c, self.kinks.sides)
-            self._switch(method, cuts=True)
+            self._switch(method, in_bundle=True)
         elif Event.CONCAVE in events and self._suits_homotopy and self._may_try("homotopy"):
             self._homotopy()
-        elif events & {Event.SLOW, Event.SLOWER} and self._interior_point(Event.SLOWER in events):
+        elif events & {Event.SLOW, Event.VERY_SLOW} and self._interior_point(
+            Event.VERY_SLOW in events
+        ):
             pass
-        elif Event.CRAWLS in events and self._suits_full_hessian and self._may_try("full Hessian"):
+        elif (
+            Event.ILL_CONDITIONED in events
+            and self._suits_full_hessian
+            and self._may_try("full Hessian")
+        ):
             self._switch(partial(sqp, warm=WarmStart(c.v, 0.0, None), full=True), watched=True)
         elif blocked and self.tries["restoration"] and self._interior_point_from_start():
             pass
@@ -257,7 +261,7 @@ class _Run:
     def _interior_point(self, dense: bool) -> bool:
         """Start the interior-point method, if it can have a sparse or a small `dense` Hessian."""
         problem, point = self.problem, self.at.certificate.point
-        if not self.box or self.tries["interior point"]:
+        if not self.h_is_box or self.tries["interior point"]:
             return False
         if not self._may_try("dense Hessian" if dense and self.small else "sparse Hessian"):
             return False
@@ -279,7 +283,7 @@ class _Run:
         problem, h = self.problem, self.problem.h
         cold = problem.warm is None and not self.restarts.count
         bounded = (np.isfinite(h.lower) | np.isfinite(h.upper)).all() and h.movable.any()
-        return bool(self.box and problem.functions is None and cold and bounded)
+        return bool(self.h_is_box and problem.functions is None and cold and bounded)
 
     def _homotopy(self) -> None:
         """Go back to the start, and follow the central path."""

@@ -9,7 +9,8 @@ import pytest
 
 from scipy_iaipal._core.model.certificate import Certificate
 from scipy_iaipal._core.model.iterate import Iterate
-from scipy_iaipal._core.model.problem import Point, Problem
+from scipy_iaipal._core.model.point import Point
+from scipy_iaipal._core.model.problem import Problem
 from scipy_iaipal._core.termination.candidate import Candidate
 
 ROOT = Path(__file__).parents[2]

@@ -9,7 +9,8 @@ import numpy as np
 from ..._core.derivatives.domain import Domain
 from ..._core.derivatives.steps import Settings
 from ..._core.model.arrays import EPS, TINY, Array, clip
-from ..._core.model.problem import Nonsmooth, Problem, Tolerances
+from ..._core.model.nonsmooth import Nonsmooth
+from ..._core.model.problem import Problem, Tolerances
 from ..._core.model.work import Work
 from ..._core.scaling.typical import TypicalX
 from ..calls import unescaping

@@ -11,7 +11,8 @@ from ..._core.derivatives.sampling import SPARSE_FROM
 from ..._core.hessians.sparse import DifferencedHessian, NotSparse
 from ..._core.model.arrays import TINY, Array, inward, largest
 from ..._core.model.matrix import Matrix
-from ..._core.model.problem import Point, Problem
+from ..._core.model.point import Point
+from ..._core.model.problem import Problem
 from ..._core.sparsity.colouring import colour_symmetric
 from ..._core.sparsity.pattern import full_pattern
 

@@ -8,8 +8,8 @@ import numpy as np
 from ..._checks import finite_array
 from ..._core.derivatives.estimate import Estimate
 from ..._core.derivatives.stencil import CENTRAL, ONE_SIDED
-from ..._core.model.arrays import TINY, Array, finite, largest
-from ..._core.model.problem import CLEAR, Point
+from ..._core.model.arrays import CLEAR, TINY, Array, finite, largest
+from ..._core.model.point import Point
 from ..calls import unescaping
 from ..functions import Functions
 from .expansion import ACCURATE, SHORTER, Expansion

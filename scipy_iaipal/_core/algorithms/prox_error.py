@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from ..model.arrays import FINEST, ROUNDING, TINY, Array, largest, norm
+from ..model.arrays import CLEAR, FINEST, ROUNDING, TINY, Array, largest, norm
 from ..model.certificate import Certificate, certify
 from ..model.iterate import ExitReason
-from ..model.problem import CLEAR, Nonsmooth, Problem
+from ..model.nonsmooth import Nonsmooth
+from ..model.problem import Problem
 from ..scaling.equilibration import ScaleFactors
 
 MULTIPLES = 0.37, 7.3  # of the step, at which the prox is evaluated again

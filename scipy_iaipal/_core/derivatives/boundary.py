@@ -10,9 +10,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..model.arrays import TINY, Array, all_true, clip, finite, largest
+from ..model.arrays import CLEAR, TINY, Array, all_true, clip, finite, largest
+from ..model.functions import Errors
 from ..model.matrix import Matrix
-from ..model.problem import CLEAR, Errors
 from .domain import FARTHEST
 from .sampling import Sampler
 from .steps import Steps

@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.arrays import EPS, TINY, Array, all_true, any_true, clip, irregular, largest
+from ..model.arrays import CLEAR, EPS, TINY, Array, all_true, any_true, clip, irregular, largest
+from ..model.functions import Errors
 from ..model.matrix import Matrix
-from ..model.problem import CLEAR, Errors
 from . import stencil
 from .domain import AROUND, FARTHEST, NEARBY
 from .estimate import LONGER, SHORTER, WORTHWHILE, Estimate, balancing_factor, output_weights

@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.arrays import EPS, TINY, Array, clip
-from ..model.problem import CLEAR
+from ..model.arrays import CLEAR, EPS, TINY, Array, clip
 from . import stencil
 from .layout import Layout
 

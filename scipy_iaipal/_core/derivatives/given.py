@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..model.arrays import Array, clip, largest
+from ..model.arrays import CLEAR, Array, clip, largest
+from ..model.functions import Errors
 from ..model.matrix import Matrix
-from ..model.problem import CLEAR, Errors
 from .domain import AROUND, NEARBY, Domain
 from .noise import CLEAN, FIRST_SPAN, noise_level
 

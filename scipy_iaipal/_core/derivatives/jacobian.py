@@ -10,9 +10,9 @@ from functools import partial
 
 import numpy as np
 
-from ..model.arrays import EPS, TINY, Array, any_true, finite
+from ..model.arrays import EPS, NOISE, TINY, Array, any_true, finite
+from ..model.functions import Errors
 from ..model.matrix import Matrix
-from ..model.problem import NOISE, Errors
 from . import stencil
 from .boundary import Boundary, Jacobian, Take
 from .controlled import Controlled

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..model.arrays import COARSEST, EPS, TINY, Array, clip
-from ..model.problem import NOISE
+from ..model.arrays import COARSEST, EPS, NOISE, TINY, Array, clip
 from .domain import FARTHEST, NEARBY, Domain
 
 NOISY = 1e-12  # relative noise at which forward differences are no longer worth having

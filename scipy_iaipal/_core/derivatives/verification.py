@@ -11,9 +11,8 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ..model.arrays import EPS, SINGLE_EPS, Array, clip, finite, irregular
+from ..model.arrays import CLEAR, EPS, SINGLE_EPS, Array, clip, finite, irregular
 from ..model.matrix import Matrix
-from ..model.problem import CLEAR
 from .controlled import Controlled
 from .domain import AROUND, NEARBY, Domain
 from .given import Given

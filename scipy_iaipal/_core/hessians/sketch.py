@@ -7,7 +7,8 @@ when new directions have no more curvature than that.
 import numpy as np
 
 from ..model.arrays import EPS, TINY, Array, clip, irregular, largest, norm
-from ..model.problem import Point, Problem
+from ..model.point import Point
+from ..model.problem import Problem
 from .sparse import COARSE_STEP, STEP
 
 NEGLIGIBLE = 1e-13  # share of the largest curvature that counts as none

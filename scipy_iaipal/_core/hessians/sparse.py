@@ -8,8 +8,10 @@ import scipy.sparse as sp
 
 from ..linalg.sparse import as_sparse, is_long
 from ..model.arrays import Array, inward, irregular
+from ..model.functions import Errors
 from ..model.matrix import Matrix
-from ..model.problem import Errors, Point, Problem
+from ..model.point import Point
+from ..model.problem import Problem
 from ..sparsity.colouring import colour_symmetric
 from ..sparsity.pattern import Changed, find_symmetric_pattern, full_pattern, thin_pattern
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from .arrays import FINEST, ROUNDING, TINY, Array, any_true, largest, norm
 from .feasibility import DATA_ROUNDING, data_rounding, feasibility_tolerances
-from .problem import Point, Problem
+from .point import Point
+from .problem import Problem
 
 WORTH = 10.0  # a violation may change the objective by this multiple of `tol`, relatively
 START_STEP = 1e-4  # prox step that takes x into the domain of h and barely moves it otherwise

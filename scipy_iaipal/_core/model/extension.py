@@ -10,8 +10,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from .arrays import Array
+from .functions import Accuracy, ConstraintFunctions, Errors
 from .matrix import Matrix, operator
-from .problem import Accuracy, ConstraintFunctions, Errors
 
 
 def between(left: Any, middle: Any, right: Any) -> Any:

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from .arrays import COARSEST, ROUNDING, TINY, Array, any_true, clip, largest
-from .problem import CLEAR, Link, Point, Problem
+from .arrays import CLEAR, COARSEST, ROUNDING, TINY, Array, any_true, clip, largest
+from .point import Point
+from .problem import Link, Problem
 
 DATA_ROUNDING = 1e-11  # what rounding in the data may leave of a constraint whose terms vanish
 OFFSET = 1e3  # terms so many times a constraint's value are taken to cancel, as timestamps do

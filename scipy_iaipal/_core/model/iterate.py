@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 from .arrays import Array
 from .certificate import Certificate
-from .problem import Point, Problem
+from .point import Point
+from .problem import Problem
 
 JUMP = 0.02  # least change in a gradient that is a kink, as a share of its size
 
@@ -21,7 +22,7 @@ class Iterate(NamedTuple):
     interior: bool = False  # whether it is not worth testing, like a point of the central path
     ray: Array | None = None  # weights on the constraints that may prove infeasibility
     convex: bool = False  # whether a factorisation showed the reduced Hessian to be positive
-    sees_valleys: bool = False  # whether `step` comes from a Hessian that knows its flat directions
+    gauss_newton: bool = False  # whether `step` comes from a Hessian that knows its flat directions
     inconsistent: bool = False  # whether the linearised constraints contradict each other
     curvature: Callable[[], Array] | None = None  # gives the Hessian model, for a warm start
     kinks: Mapping[int, Array] = MappingProxyType({})  # combined gradients, by function

@@ -8,9 +8,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..model.arrays import inward
+from ..model.arrays import CLEAR, inward
 from ..model.certificate import Certificate
-from ..model.problem import CLEAR, Point, Problem
+from ..model.point import Point
+from ..model.problem import Problem
 from ..scaling.typical import TypicalX
 
 # The trapezoid rule may miss by these shares of the change in the derivatives, and of themselves.

@@ -1,7 +1,7 @@
 """Estimates the KKT error of each iterate, and so decides when the termination step is due.
 
-The estimate comes from the algorithm's next step and from secants along the path. It calls none of
-the user's functions, and it can delay a success but never grant one.
+The estimate comes from the algorithm's next step and from secants along the path. It takes no call
+to the user's functions, as the termination step does, and can delay a success but never grant one.
 """
 
 import math
@@ -11,11 +11,12 @@ import numpy as np
 
 from ..algorithms.back_off import residual_goal
 from ..algorithms.stall import RunningMinimum
-from ..model.arrays import COARSEST, ROUNDING, TINY, Array, all_true, any_true, clip, largest
+from ..model.arrays import CLEAR, COARSEST, ROUNDING, TINY, Array, all_true, any_true, clip, largest
 from ..model.certificate import Certificate
 from ..model.iterate import Iterate
 from ..model.matrix import DENSE_VARIABLES
-from ..model.problem import CLEAR, Point, Problem
+from ..model.point import Point
+from ..model.problem import Problem
 from ..scaling.typical import TypicalX
 from ..termination.candidate import Candidate
 from ..termination.curvature import PROBE, Curvature, curvature

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from ..model.arrays import ROUNDING, TINY, Array, largest
+from ..model.arrays import CLEAR, ROUNDING, TINY, Array, largest
 from ..model.iterate import JUMP, Iterate
 from ..model.matrix import Matrix
-from ..model.problem import CLEAR, Point, Problem
+from ..model.point import Point
+from ..model.problem import Problem
 from ..scaling.typical import TypicalX
 from ..termination.candidate import Candidate
 from ..termination.expanding_search import lagrangian_rise

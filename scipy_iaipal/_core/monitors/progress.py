@@ -7,7 +7,8 @@ from ..model.arrays import TINY, largest
 from ..model.certificate import Certificate
 from ..model.iterate import Iterate
 from ..model.matrix import DENSE_VARIABLES
-from ..model.problem import Point, Problem
+from ..model.point import Point
+from ..model.problem import Problem
 from .kinks import KinkMonitor
 
 EARLY = 5  # two concave steps in a row, among so many first ones, mark a concave objective
@@ -31,9 +32,11 @@ class Event(Enum):
     KINKS = auto()  # the gradient of f or of a constraint has jumped more than once
     CONCAVE = auto()  # on a large problem, f curves down along the first steps
     SLOW = auto()  # the residual falls so slowly that a sparse Hessian would pay
-    SLOWER = auto()  # a small problem is so slow that even a dense one would
-    CRAWLS = auto()  # at its pace, the run would take more gradients than a full Hessian does
-    BLOCKED = auto()  # the violation has stopped falling
+    VERY_SLOW = auto()  # a small problem is so slow that even a dense one would
+    ILL_CONDITIONED = (
+        auto()
+    )  # at its pace, the run would take more gradients than a full Hessian does
+    STILL_INFEASIBLE = auto()  # the violation has stopped falling
 
 
 class ProgressMonitor:
@@ -58,7 +61,7 @@ class ProgressMonitor:
         if self._count <= EARLY and not self._small and self._is_concave(last.point, c.point):
             events.add(Event.CONCAVE)
         if self.problem.functions is not None and self._is_blocked(last, iterate):
-            events.add(Event.BLOCKED)
+            events.add(Event.STILL_INFEASIBLE)
         return events | self._slowness(c)
 
     def _is_concave(self, old: Point, new: Point) -> bool:
@@ -83,14 +86,14 @@ class ProgressMonitor:
         late = count - (SLOW_SMALL + n if small else SLOW_LARGE)
         if late >= 0 and c.optimality > self._earlier / FAST:
             dense = small and (problem.has_hessian or late >= DEAR * n)
-            events.add(Event.SLOWER if dense else Event.SLOW)
+            events.add(Event.VERY_SLOW if dense else Event.SLOW)
         self._earlier, lowest = c.optimality, self._lowest[-1]
         if count >= CRAWL and n > FEW and lowest > 0:
             gained = math.log(self._lowest[count // 2] / lowest)  # in the later half of the run
             left = math.log(lowest / (problem.tolerances.relative * largest(c.point.g) + TINY))
             cost = CRAWL if problem.has_hessian and not small else n
             if count * left > gained * cost:
-                events.add(Event.CRAWLS)
+                events.add(Event.ILL_CONDITIONED)
         return events
 
     def _is_blocked(self, last: Certificate, iterate: Iterate) -> bool:

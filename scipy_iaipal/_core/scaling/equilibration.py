@@ -14,9 +14,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, cg
 
-from ..model.arrays import ROUNDING, TINY, Array, clip, finite, irregular, largest, norm
+from ..model.arrays import CLEAR, ROUNDING, TINY, Array, clip, finite, irregular, largest, norm
 from ..model.matrix import ZERO_ROW, Matrix
-from ..model.problem import CLEAR, Nonsmooth, Point, Problem
+from ..model.nonsmooth import Nonsmooth
+from ..model.point import Point
+from ..model.problem import Problem
 
 PASSES = 30  # over A; if it is sparse, each spreads the balance only to the next blocks
 HESSIAN_PASSES = 10  # over H too; each halves the decades between the blocks, or better

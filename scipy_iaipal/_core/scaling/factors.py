@@ -11,7 +11,8 @@ import numpy as np
 
 from ..model.arrays import WIDEST, Array, largest
 from ..model.matrix import Matrix
-from ..model.problem import Point, Problem
+from ..model.point import Point
+from ..model.problem import Problem
 
 HARMLESS = 5.0  # powers of two from their means, within which hints call for no scaling
 PRIOR_NOISE = 3.0  # powers of two by which hints are expected to disagree

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 from ..model.arrays import TINY, Array, clip, irregular, norm
 from ..model.matrix import ZERO_ROW
-from ..model.problem import Point, Problem
+from ..model.point import Point
+from ..model.problem import Problem
 from .equilibration import PROBE, ScaleFactors, equilibrate
 
 

@@ -3,7 +3,8 @@
 import numpy as np
 
 from ..model.arrays import TINY, Array, clip, largest
-from ..model.problem import Point, Problem
+from ..model.point import Point
+from ..model.problem import Problem
 
 OVERSIZE = 1e3  # a variable whose term is so many times the others' has started far too large
 

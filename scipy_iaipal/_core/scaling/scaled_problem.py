@@ -13,8 +13,9 @@ from scipy.linalg.blas import dnrm2
 from ..linalg.dense import Singular
 from ..model.arrays import Array, clip, norm
 from ..model.matrix import Matrix, stack, sum_rows
+from ..model.point import Point
 from ..model.polyhedron import Polyhedron
-from ..model.problem import Point, Problem
+from ..model.problem import Problem
 from ..qp.solver import QpSolver
 from ..qp.subproblem import Step, Subproblem
 

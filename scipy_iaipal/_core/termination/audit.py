@@ -4,7 +4,7 @@ import numpy as np
 
 from ..model.arrays import TINY, Array, irregular, largest
 from ..model.certificate import Certificate
-from ..model.problem import Nonsmooth
+from ..model.nonsmooth import Nonsmooth
 
 MOVES = 1e-3, 3e-2  # shares of the size of x at which the subgradient inequality is tested
 SLACK = 1e-3  # share of the terms of that inequality by which it may fail

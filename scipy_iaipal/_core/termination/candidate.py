@@ -5,7 +5,7 @@ from typing import NamedTuple
 from ..model.arrays import COARSEST, Array
 from ..model.certificate import Certificate
 from ..model.iterate import Iterate
-from ..model.problem import Point
+from ..model.point import Point
 from .kkt import KktTest
 
 

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.arrays import TINY, Array, largest
-from ..model.problem import CLEAR, Point, Problem
+from ..model.arrays import CLEAR, TINY, Array, largest
+from ..model.point import Point
+from ..model.problem import Problem
 
 # Over a step s, a quadratic rises above its linearisation by half of s'y. A kink or a jump near
 # either end makes that share 0 or 1, and the flat bottom of a quartic 1/4. It may differ by:

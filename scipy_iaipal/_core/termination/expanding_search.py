@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..model.arrays import ROUNDING, TINY, Array, clip, largest
+from ..model.arrays import CLEAR, ROUNDING, TINY, Array, clip, largest
 from ..model.certificate import Certificate
-from ..model.problem import CLEAR, Problem
+from ..model.problem import Problem
 from .curvature import PROBE
 from .least_curvature import EXPLORED
 from .subspace import Subspace

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..model.arrays import ROUNDING, TINY, Array, largest
+from ..model.arrays import CLEAR, ROUNDING, TINY, Array, largest
 from ..model.certificate import Certificate
 from ..model.feasibility import data_rounding
-from ..model.problem import CLEAR, Problem
+from ..model.problem import Problem
 
 LEAK = 1e-9  # relative change in A under which a Farkas vector must be exact
 NEGLIGIBLE = (1e-3, 1e-6, 1e-9)  # weights this far below the largest are tried as zero, in turn

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.arrays import COARSEST, EPS, ROUNDING, TINY, Array, any_true, largest
+from ..model.arrays import CLEAR, COARSEST, EPS, ROUNDING, TINY, Array, any_true, largest
 from ..model.certificate import Certificate
-from ..model.problem import CLEAR, Problem
+from ..model.problem import Problem
 from ..scaling.typical import TypicalX
 from .curvature import Curvature
 

@@ -7,8 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..model.arrays import Array, irregular, largest, norm
-from ..model.problem import CLEAR
+from ..model.arrays import CLEAR, Array, irregular, largest, norm
 from .candidate import Candidate
 from .critical_cone import NEGLIGIBLE
 from .curvature import PROBE

@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..linalg.dense import Singular
-from ..model.arrays import FINEST, ROUNDING, TINY, Array, clip, largest, norm
+from ..model.arrays import CLEAR, FINEST, ROUNDING, TINY, Array, clip, largest, norm
 from ..model.certificate import Certificate
-from ..model.problem import CLEAR, Problem, WarmStart
+from ..model.problem import Problem, WarmStart
 from ..scaling.typical import TypicalX
 from .candidate import Candidate
 from .critical_cone import WEAK, CriticalCone
@@ -60,7 +60,7 @@ def descent(
     valley = bool(np.count_nonzero(abs(c.residual) > goal))
     size, scale = _probe_lengths(problem, c, test, typical, valley)
     unmoved = problem.h.shared(typical.high - typical.low) <= WEAK * size
-    second_order = not at.iterate.sees_valleys and _needed_curvature(problem, c, test, size)
+    second_order = not at.iterate.gauss_newton and _needed_curvature(problem, c, test, size)
     # An interior-point method's inertia says more than a few products, but cannot see what is flat.
     if at.iterate.convex and not (valley or second_order or (unmoved & problem.h.inside(x)).any()):
         return None

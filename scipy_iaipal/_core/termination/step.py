@@ -16,7 +16,8 @@ import numpy as np
 from ..model.arrays import TINY, Array, clip, irregular, largest
 from ..model.certificate import Certificate, recertify
 from ..model.iterate import Iterate
-from ..model.problem import Point, Problem
+from ..model.point import Point
+from ..model.problem import Problem
 from ..scaling.typical import TypicalX
 from .candidate import Candidate
 from .curvature import PROBE, curvature

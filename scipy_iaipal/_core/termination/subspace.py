@@ -4,7 +4,8 @@ import numpy as np
 
 from ..model.arrays import EPS, FINEST, TINY, Array, clip, largest, norm
 from ..model.certificate import Certificate
-from ..model.problem import Point, Problem
+from ..model.point import Point
+from ..model.problem import Problem
 from .critical_cone import NEGLIGIBLE, CriticalCone
 
 MOST_PRODUCTS = 20  # gradients that are spent on one search

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from ..model.arrays import TINY, Array, finite, largest
+from ..model.arrays import CLEAR, TINY, Array, finite, largest
 from ..model.certificate import Certificate
-from ..model.problem import CLEAR, Point, Problem
+from ..model.point import Point
+from ..model.problem import Problem
 
 DIVERGENCE = 1e8  # growth of x past its natural size at which unboundedness is suspected
 HORIZON = 1e40  # and that up to which the objective must fall; no SI quantity is so large

@@ -6,9 +6,9 @@ That is nothing, unless |x|'|H||x| is far larger than f itself, as it is in a fi
 
 import numpy as np
 
-from ..model.arrays import COARSEST, ROUNDING, TINY, Array, any_true
+from ..model.arrays import CLEAR, COARSEST, ROUNDING, TINY, Array, any_true
 from ..model.certificate import Certificate
-from ..model.problem import CLEAR, Problem
+from ..model.problem import Problem
 from ..scaling.typical import LEAST_LENGTH, TypicalX
 from .kkt import MARGIN, KktTest
 

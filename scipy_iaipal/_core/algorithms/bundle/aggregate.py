@@ -5,8 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from ...model.arrays import Array
+from ...model.functions import Errors
 from ...model.matrix import Matrix
-from ...model.problem import Errors, Point, Problem
+from ...model.point import Point
+from ...model.problem import Problem
 from .cuts import NEAR, Cuts, evaluate, gradients_of, values_of
 
 BEYOND = 4.0  # times the distance of a cut, so that a step surely crosses the kink before it

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.arrays import EPS, Array, all_true, clip, largest
-from ...model.problem import NOISE, Point, Problem
+from ...model.arrays import EPS, NOISE, Array, all_true, clip, largest
+from ...model.point import Point
+from ...model.problem import Problem
 
 # Distances, in the maximum norm of the scaled variables:
 NEAR = 1e-4  # cuts from within this distance of x may certify it

@@ -22,7 +22,8 @@ from ...model.arrays import Array, clip, finite, largest
 from ...model.certificate import Certificate, certify
 from ...model.feasibility import feasibility_tolerances
 from ...model.iterate import DerivativeRequest, ExitReason, Iterate, Iterates
-from ...model.problem import Point, Problem
+from ...model.point import Point
+from ...model.problem import Problem
 from ..back_off import backed_off_limits
 from .aggregate import aggregate, error_tolerance, overestimates, shows_kink
 from .cuts import NEAR, RADIUS, Sampler, evaluate, values_of

@@ -17,7 +17,8 @@ from ...hessians.dense import DenseModel
 from ...linalg.dense import Singular
 from ...model.arrays import Array, finite
 from ...model.matrix import Matrix
-from ...model.problem import Point, Problem
+from ...model.point import Point
+from ...model.problem import Problem
 from ...qp.solver import QpSolver
 from ...qp.subproblem import Step, Subproblem
 from ...scaling.scaled_problem import ScaledProblem

@@ -11,9 +11,10 @@ import numpy as np
 
 from ...model.arrays import TINY, Array, clip, finite, inward, largest, norm
 from ...model.certificate import Certificate
+from ...model.functions import Errors
 from ...model.iterate import Iterate
 from ...model.matrix import Matrix
-from ...model.problem import Errors, Problem
+from ...model.problem import Problem
 from ...model.status import Status, Stop
 from .equality_form import MARGIN, EqualityForm
 from .estimates import FIRST_SHARE

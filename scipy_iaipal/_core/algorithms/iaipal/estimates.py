@@ -4,7 +4,8 @@ The run tests what the proof takes from the constants, and halves the proximal s
 double m_f, when the subproblem's inclusion fails.
 """
 
-from ...model.problem import Point, Problem
+from ...model.point import Point
+from ...model.problem import Problem
 from ...scaling.equilibration import ScaleFactors
 from ...scaling.first_step import scales
 

@@ -15,7 +15,7 @@ from ...linalg.dense import Singular
 from ...model.arrays import ROUNDING, Array, clip, largest
 from ...model.feasibility import feasibility_tolerances
 from ...model.iterate import DerivativeRequest, Iterate
-from ...model.problem import Point
+from ...model.point import Point
 from ..back_off import backed_off_limits
 from .slack_form import NAME, State
 from .system import PENALTY_CUT, STABLE, NewtonSystem

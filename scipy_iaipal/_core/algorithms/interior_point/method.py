@@ -17,7 +17,8 @@ from ...linalg.dense import Singular
 from ...linalg.kkt import TooDense
 from ...model.certificate import Certificate
 from ...model.iterate import ExitReason, Iterate, Iterates
-from ...model.problem import Point, Problem
+from ...model.point import Point
+from ...model.problem import Problem
 from .barrier_parameter import BarrierParameter
 from .crossover import Crossover
 from .line_search import FilterLineSearch

@@ -13,7 +13,8 @@ import numpy as np
 
 from ...model.arrays import ROUNDING, Array, clip, largest
 from ...model.certificate import Certificate, certify
-from ...model.problem import Point, Problem
+from ...model.point import Point
+from ...model.problem import Problem
 
 NAME = "barrier"  # of the method, in `result.route`
 MAX_GRADIENT = 100.0  # scaling brings the norm of each function's gradient between 1 and this

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...model.arrays import Array, clip, largest
-from ...model.problem import Point
+from ...model.point import Point
 from .slack_form import MAX_GRADIENT, SlackForm, State
 from .system import NewtonSystem, max_step
 

@@ -17,7 +17,7 @@ from ...linalg.dense import Singular
 from ...linalg.kkt import REFINED, USABLE, Kkt
 from ...linalg.sparse import Inverse, as_sparse
 from ...model.arrays import ROUNDING, Array, largest
-from ...model.problem import Point
+from ...model.point import Point
 from .slack_form import MAX_GRADIENT, SlackForm, State
 
 TO_BOUNDARY = 0.99  # a step may always go this fraction of the way to a bound (IPOPT's tau_min)

@@ -106,7 +106,7 @@ def _certified(sub: Subproblem, undamped: Step, converging: bool) -> Iterate:
         undamped.d * sub.scale,
         interior=converging,
         ray=v if inconsistent else None,
-        sees_valleys=True,
+        gauss_newton=True,
         inconsistent=inconsistent,
     )
 

@@ -7,8 +7,10 @@ import numpy as np
 from ...linalg.kkt import Kkt
 from ...linalg.sparse import as_sparse
 from ...model.arrays import EPS, TINY, Array, clip, largest
+from ...model.functions import Errors
 from ...model.matrix import Matrix
-from ...model.problem import Errors, Point, Problem
+from ...model.point import Point
+from ...model.problem import Problem
 from .hessian import DenseHessian, SparseHessian
 from .secant import SHORT_ROW, DenseSecant, SparseSecant
 from .squares import Linearisation

@@ -6,8 +6,8 @@ from typing import Protocol
 import numpy as np
 
 from ...model.arrays import Array, norm
+from ...model.functions import Errors
 from ...model.matrix import Matrix
-from ...model.problem import Errors
 
 
 @dataclass

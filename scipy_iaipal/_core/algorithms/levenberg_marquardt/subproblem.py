@@ -12,7 +12,8 @@ import numpy as np
 
 from ...model.arrays import TINY, Array, all_true, clip, norm
 from ...model.feasibility import feasibility_tolerances
-from ...model.problem import Point, Problem
+from ...model.point import Point
+from ...model.problem import Problem
 from ...qp import subproblem as qp
 from ...qp.solver import QpSolver
 from ...scaling.scaled_problem import ScaledProblem

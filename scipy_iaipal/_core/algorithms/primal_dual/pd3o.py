@@ -16,9 +16,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...model.arrays import EPS, FINEST, ROUNDING, Array, clip, finite, norm
+from ...model.arrays import EPS, FINEST, NOISE, ROUNDING, Array, clip, finite, norm
 from ...model.certificate import Certificate, certify
-from ...model.problem import NOISE, Problem
+from ...model.problem import Problem
 from ...scaling.first_step import Scales
 from ..back_off import backed_off_limits
 from ..projection import BACK_OFF, Projection

@@ -17,7 +17,8 @@ from ...model.arrays import EPS, ROUNDING, TINY, Array, norm
 from ...model.certificate import Certificate, certify
 from ...model.iterate import Iterate
 from ...model.matrix import Matrix
-from ...model.problem import Point, Problem
+from ...model.point import Point
+from ...model.problem import Problem
 from ...scaling.equilibration import PROBE
 from ...scaling.first_step import Scales
 from ..projection import Projection

@@ -6,7 +6,8 @@ import numpy as np
 
 from ...model.arrays import Array, clip, finite
 from ...model.matrix import ZERO_ROW
-from ...model.problem import Point, Problem
+from ...model.point import Point
+from ...model.problem import Problem
 from ...scaling.equilibration import ScaleFactors
 from ..projection import Projection
 

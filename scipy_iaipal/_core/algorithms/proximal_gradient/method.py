@@ -15,10 +15,11 @@ import math
 
 import numpy as np
 
-from ...model.arrays import EPS, ROUNDING, largest, norm
+from ...model.arrays import EPS, NOISE, ROUNDING, largest, norm
 from ...model.certificate import Certificate, certify
 from ...model.iterate import ExitReason, Iterate, Iterates
-from ...model.problem import NOISE, Point, Problem
+from ...model.point import Point
+from ...model.problem import Problem
 from ...scaling.first_step import Scales
 from ..back_off import backed_off_limits, residual_goal
 from ..projection import BACK_OFF

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...model.arrays import EPS, TINY, Array, clip, norm
-from ...model.problem import CLEAR, NOISE, Point
+from ...model.arrays import CLEAR, EPS, NOISE, TINY, Array, clip, norm
+from ...model.point import Point
 from .lagrangian import Lagrangian
 
 MEMORY = 50  # pairs

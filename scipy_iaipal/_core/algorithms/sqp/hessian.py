@@ -10,7 +10,8 @@ from ...hessians.product import ProductModel
 from ...hessians.sketch import Undefined, sketch
 from ...model.arrays import Array
 from ...model.matrix import DENSE_VARIABLES
-from ...model.problem import Point, Problem
+from ...model.point import Point
+from ...model.problem import Problem
 from ...scaling.scaled_problem import ScaledProblem
 
 

@@ -6,9 +6,8 @@ smooth, and only as the step if it has a kink just ahead.
 
 import numpy as np
 
-from ...model.arrays import ROUNDING, Array, largest
+from ...model.arrays import CLEAR, ROUNDING, Array, largest
 from ...model.iterate import JUMP
-from ...model.problem import CLEAR
 from .state import State
 
 SHORTER = 20.0  # a trial this much shorter than another, and than x, can show a kink

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.arrays import TINY, Array, any_true, finite, largest
-from ...model.problem import NOISE, Point
+from ...model.arrays import NOISE, TINY, Array, any_true, finite, largest
+from ...model.point import Point
 from ...qp.subproblem import quadratic_penalty
 from .kinks import kinks_along
 from .state import QpSolution, State

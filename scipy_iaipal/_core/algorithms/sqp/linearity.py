@@ -6,7 +6,8 @@ An affine constraint takes the full penalty, and needs no second-order correctio
 import numpy as np
 
 from ...model.arrays import all_true
-from ...model.problem import Point, Problem
+from ...model.point import Point
+from ...model.problem import Problem
 
 
 class Linearity:

@@ -10,7 +10,8 @@ from ...model.arrays import Array, any_true, clip, largest, norm
 from ...model.certificate import Certificate, certify
 from ...model.feasibility import feasibility_tolerances
 from ...model.iterate import Iterate
-from ...model.problem import Point, Problem, WarmStart
+from ...model.point import Point
+from ...model.problem import Problem, WarmStart
 from ...qp.solver import QpSolver
 from ...qp.subproblem import PenaltyTerm, Step, Subproblem
 from ...scaling.factors import jacobi_scale, variable_scale

@@ -1,0 +1,92 @@
+"""A point, with the values and derivatives of the user's functions there."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .arrays import COARSEST, ROUNDING, Array
+from .functions import Errors
+from .matrix import Matrix
+
+AFFINE = 1e-7  # a function this near its linearisation, relatively, may be affine
+
+
+@dataclass(frozen=True)
+class Point:
+    """A point with everything that the user's functions say about it."""
+
+    x: Array
+    f: float
+    g: Array  # gradient of f
+    constraints: Array  # (A x, c(x))
+    J: Matrix  # Jacobian of the constraints
+    f_errors: Errors | None = None
+    c_errors: Errors | None = None  # of the last constraints, c
+    uncontrolled: bool = False  # whether any derivative is a difference without error control
+    version: int = 0  # that of the problem's `accuracy`
+    spread: Array | float = 0.0  # the terms of gradients that were combined at a kink
+    radius: float = 0.0  # the relative distance from which those came
+
+    @property
+    def exact(self) -> bool:
+        """Whether no error is known in the derivatives of f or of the constraints."""
+        return self.f_errors is None and self.c_errors is None
+
+    @cached_property
+    def terms(self) -> Array:
+        """|J| |x|: the size of the terms of each constraint."""
+        return self.J.abs_dot(abs(self.x))
+
+    @cached_property
+    def f_terms(self) -> float:
+        """|g| . |x|: the same for f."""
+        return float(abs(self.g).dot(abs(self.x)))
+
+    @property
+    def f_noise(self) -> float:
+        """A bound on the noise in f, where one is known."""
+        return 0.0 if self.f_errors is None else float(self.f_errors.noise[0])
+
+    @property
+    def g_error(self) -> Array | float:
+        """A bound on the error in each entry of g."""
+        return 0.0 if self.f_errors is None else self.f_errors.jacobian.data[0]
+
+    def constraint_noise(self) -> Array:
+        """A bound on the noise in each constraint, where one is known."""
+        if self.c_errors is None:
+            return np.zeros(self.J.m)
+        noise = self.c_errors.noise
+        linear = self.J.m - len(noise)
+        return np.concatenate((np.zeros(linear), noise)) if linear else noise
+
+    def nonlinear(self, x: Array, values: Array) -> Array:
+        """Which constraints, with these values at x, have clearly left their linearisations."""
+        s = x - self.x
+        change = self.J.abs_dot(abs(s))
+        allowed = AFFINE * change + 2 * self.constraint_noise()
+        allowed += ROUNDING * (abs(self.constraints) + self.terms)
+        if self.c_errors is not None:
+            own = np.s_[len(values) - self.c_errors.jacobian.m :]
+            allowed[own] += np.minimum(self.c_errors.jacobian.dot(abs(s)), COARSEST * change[own])
+        return np.asarray(~(abs(values - self.constraints - self.J.dot(s)) <= allowed))
+
+    def lagrangian_gradient(self, v: Array) -> Array:
+        """g + J'v."""
+        return self.g + self.J.tdot(v)
+
+    def gradient_error(self, v: Array) -> Array | float:
+        """A bound on the error in each entry of g + J'v."""
+        return self._weighted("jacobian", v)
+
+    def diagonal_curvature(self, v: Array) -> Array | float:
+        """The size of the diagonal of the Lagrangian's Hessian, as far as differences showed it."""
+        return self._weighted("curvature", v)
+
+    def _weighted(self, part: str, v: Array) -> Array | float:
+        """A part of `Errors`: its one row for f, plus those for c weighted by |v|."""
+        of_f = getattr(self.f_errors, part, None)
+        of_c = getattr(self.c_errors, part, None)
+        total = 0.0 if of_f is None else of_f.data[0]
+        return total if of_c is None else total + of_c.tdot(abs(v[len(v) - of_c.m :]))

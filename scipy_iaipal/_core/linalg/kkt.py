@@ -145,16 +145,11 @@ def _qdldl(pattern: Any) -> _Factoriser:
     """LDL' by `qdldl`, which keeps its ordering and its symbolic analysis."""
     upper = sp.triu(pattern, format="csc")
     slots = _slots(upper)
-    ldl: Any = None
+    ldl = sparse.Ldl(upper)
 
     def factor(K: Any) -> tuple[int, Inverse]:
-        nonlocal ldl
-        upper.data = K.data[slots]
-        ldl = sparse.ldl(upper, ldl)
-        pivots = ldl.factors()[1]
-        if not pivots.all():
-            raise Singular
-        return (pivots > 0).sum(), ldl.solve
+        ldl.factor(K.data[slots])
+        return (ldl.pivots() > 0).sum(), ldl.solve
 
     return factor
 

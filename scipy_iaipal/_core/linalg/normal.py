@@ -54,10 +54,10 @@ class SparseNormal:
         self._diagonal = slots[-m:]
         pointers = np.append(0, self._diagonal + 1)
         self._j, self._i = np.divmod(places, m)  # the column and row of each
-        self._upper = upper = sp.csc_matrix((np.ones(len(places)), self._i, pointers), (m, m))
+        upper = sp.csc_matrix((np.ones(len(places)), self._i, pointers), (m, m))
         small_or_full = m <= DENSE_ORDER or len(places) > FILLING * m * m
         self._front = m if small_or_full else sparse.front(upper + upper.T)
-        self._ldl: Any = None
+        self._ldl = sparse.Ldl(upper)
 
     def factor(self, free: Array, rows: Array, theta: Array, dual_reg: Array) -> Inverse | None:
         """The inverse for these free variables and active rows; None if it would fill too much."""
@@ -100,8 +100,7 @@ class SparseNormal:
         shift = np.ones(m)
         shift[rows] = dual_reg
         entries[self._diagonal] += shift + ROUNDING * entries[self._diagonal]
-        self._upper.data = entries
-        self._ldl = sparse.ldl(self._upper, self._ldl)
+        self._ldl.factor(entries)
 
         def inverse(b: Array) -> Any:
             full = np.zeros(m)

@@ -31,19 +31,54 @@ def qdldl() -> Any:
     return module if hasattr(trial, "factors") else None
 
 
-def ldl(upper: Any, earlier: Any) -> Any:
-    """`qdldl`'s factors LDL' of the matrix with this CSC upper triangle.
+class Ldl:
+    """LDL' by `qdldl`, for matrices whose upper triangle has a fixed CSC pattern."""
 
-    `earlier` is None, or factors with the same pattern, which are overwritten. Their update stops
-    at a zero pivot without a word, so for an indefinite matrix the caller must read the pivots.
-    """
-    try:
-        if earlier is None:
-            return qdldl().Solver(upper, upper=True)
-        earlier.update(upper, upper=True)
-    except (RuntimeError, ValueError):
-        raise Singular from None
-    return earlier
+    def __init__(self, upper: Any) -> None:
+        self._upper = upper
+        self._solver: Any = None
+        self._pivots: Array | None = None  # of the present factors, once they have been read
+        self._last = 0  # the row that is eliminated last
+        self._corner = np.nan  # the inverse of its pivot, where that is known
+
+    def factor(self, entries: Array) -> None:
+        """Factor the matrix with these entries in its upper triangle."""
+        self._upper.data = entries
+        wanted = self._pivots is not None  # whether the caller read the last pivots
+        self._pivots = None
+        try:
+            if self._solver is None:
+                self._solver = qdldl().Solver(self._upper, upper=True)
+                self._last = self._solver.factors()[2][-1]
+                return
+            self._solver.update(self._upper, upper=True)
+        except (RuntimeError, ValueError):
+            raise Singular from None
+        # `update` stops at a zero pivot without a word. Reading the pivots copies all of L, so
+        # unless the caller wants them anyway, first see whether it reached the last row.
+        before = self._corner
+        self._corner = np.nan if wanted else self._read_corner()
+        reached_last_row = abs(self._corner - before) > 0
+        if not reached_last_row and not self._read_pivots(wanted).all():
+            raise Singular
+
+    def _read_corner(self) -> float:
+        unit = np.zeros(self._upper.shape[0])
+        unit[self._last] = 1.0
+        return float(self.solve(unit)[self._last])
+
+    def _read_pivots(self, keep: bool) -> Array:
+        pivots = np.asarray(self._solver.factors()[1])
+        self._pivots = pivots if keep else None
+        return pivots
+
+    def pivots(self) -> Array:
+        """The diagonal of D."""
+        return self._read_pivots(keep=True) if self._pivots is None else self._pivots
+
+    def solve(self, right: Array) -> Array:
+        """The solution for one right-hand side."""
+        return np.asarray(self._solver.solve(right))
 
 
 def superlu(M: Any, ordering: str, pivoting: float = 0.0, **settings: Any) -> Any:

@@ -212,6 +212,9 @@ class _Run:
         problem, c = self.problem, self.at.certificate
         blocked = Event.STILL_INFEASIBLE in events or (ended and c.infeasibility > 1)
         suits_bundle = problem.suits_sqp and self.small
+        slow = Event.SLOW in events or Event.VERY_SLOW in events
+        suits_full_hessian = problem.suits_sqp and len(c.residual) + len(c.v) <= FULL_ORDER
+        wants_full_hessian = Event.ILL_CONDITIONED in events and suits_full_hessian
         restorable = problem.functions is not None and not problem.feasibility_only
         if self.phase.exit in HOPELESS:
             pass
@@ -222,15 +225,9 @@ class _Run:
             self._switch(method, in_bundle=True)
         elif Event.CONCAVE in events and self._suits_homotopy and self._may_try("homotopy"):
             self._homotopy()
-        elif events & {Event.SLOW, Event.VERY_SLOW} and self._interior_point(
-            Event.VERY_SLOW in events
-        ):
+        elif slow and self._interior_point(dense=Event.VERY_SLOW in events):
             pass
-        elif (
-            Event.ILL_CONDITIONED in events
-            and self._suits_full_hessian
-            and self._may_try("full Hessian")
-        ):
+        elif wants_full_hessian and self._may_try("full Hessian"):
             self._switch(partial(sqp, warm=WarmStart(c.v, 0.0, None), full=True), watched=True)
         elif blocked and self.tries["restoration"] and self._interior_point_from_start():
             pass
@@ -290,12 +287,6 @@ class _Run:
         length = float(abs(self.at.certificate.point.x - self.first.point.x).mean())
         self.at = Iterate(self.first)
         self._switch(partial(homotopy, length=length))
-
-    @property
-    def _suits_full_hessian(self) -> bool:
-        return (
-            self.problem.suits_sqp and len(self.problem.x0) + len(self.problem.lower) <= FULL_ORDER
-        )
 
     def _leave_bundle(self) -> None:
         """Go back to SQP. After the last try, small kinks count as noise."""

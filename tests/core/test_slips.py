@@ -111,4 +111,4 @@ def test_multipliers_that_tend_to_zero_do_not_prolong_a_run():
         assert result.success
         assert result.fun == pytest.approx(4.5, rel=1e-5)
         steps.append(result.nit)
-    assert np.median(steps) < 20
+    assert np.median(steps) < 15

@@ -7,6 +7,7 @@ from ..model.certificate import Certificate
 from ..model.problem import Problem
 from .curvature import PROBE
 from .least_curvature import EXPLORED
+from .step import NEGLIGIBLE
 from .subspace import Subspace
 
 EXPANSION = 4.0  # the factor between trial steps
@@ -73,4 +74,8 @@ def lagrangian_rise(problem: Problem, c: Certificate, trial: Array, short: bool 
         if (violated & (c.v == 0) & ~problem.equality).any():
             return np.inf
     rounding = ROUNDING * (abs(point.g) + point.J.abs_tdot(abs(c.v))).dot(abs(trial - point.x))
-    return float(value - c.fun + c.v.dot(constraints - point.constraints) + rounding)
+    # A multiplier that is negligible beside f may as well be zero, and so proves no fall.
+    terms = abs(c.v) * point.J.abs_dot(problem.h.typical_x(point.x))
+    changes = c.v * (constraints - point.constraints)
+    changes[(terms <= NEGLIGIBLE * point.f_terms) & (changes < 0)] = 0.0
+    return float(value - c.fun + changes.sum() + rounding)

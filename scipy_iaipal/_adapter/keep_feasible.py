@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.optimize import linprog
 
 from .._core.derivatives.domain import Domain
-from .._core.model.arrays import Array, clip
+from .._core.model.arrays import Array, any_true, clip
 from .._core.model.matrix import Matrix, stack
 from .constraints import Block
 from .options import warn
@@ -74,5 +74,5 @@ def _confine(domain: Domain, matrices: Any, lowers: Any, uppers: Any) -> bool:
     if not found.success or found.x[-1] <= LEAST_ROOM:
         return False
     domain.anchor = x0 + radius * found.x[:-1]
-    domain.excluded = lambda x: bool(np.count_nonzero(_violated(A, lower, upper, x.real)))
+    domain.excluded = lambda x: any_true(_violated(A, lower, upper, x.real))
     return True

@@ -100,7 +100,7 @@ class Report:
             status=end.status,
             message=message(end, self.constraints, self.problem),
             farkas=None if proof is None else self.constraints.split(proof),
-            history=dict(zip(HISTORY, history, strict=False)),
+            history=dict(zip(HISTORY, history, strict=True)),
             last_iterate=Report.state(self, end.last.iterate) if end.last and not success else None,
         )
         return result

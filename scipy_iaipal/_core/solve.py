@@ -62,7 +62,7 @@ class _Run:
         self.problem, self.start, self.record, self.fit = problem, start, record, fit
         self.monitor = ConvergenceMonitor(problem)
         self.small = len(problem.x0) <= DENSE_VARIABLES
-        self.h_is_box = problem.suits_sqp and problem.h.separable and problem.h.base.weights is None
+        self.suits_barrier = problem.A.explicit and problem.h.is_box
         self.restarts = Restarts(self.monitor)
         self.verified = False  # whether trouble has led to a test of the given derivatives
         self.hand_over = HandOver(problem, self.monitor.typical)
@@ -102,7 +102,7 @@ class _Run:
         many_kinks = problem.h.base.weights is not None and problem.A.m > MANY_CONSTRAINTS
         if self.fit is not None:
             self._switch(self.fit)
-        elif self.h_is_box and _looks_sparse(problem, c) and self._interior_point(dense=False):
+        elif self.suits_barrier and _looks_sparse(problem, c) and self._interior_point(dense=False):
             pass
         elif problem.functions is None and problem.A.m and (many_kinks or not problem.suits_sqp):
             self._switch(partial(primal_dual, scales=self._scales))
@@ -258,7 +258,7 @@ class _Run:
     def _interior_point(self, dense: bool) -> bool:
         """Start the interior-point method, if it can have a sparse or a small `dense` Hessian."""
         problem, point = self.problem, self.at.certificate.point
-        if not self.h_is_box or self.tries["interior point"]:
+        if not self.suits_barrier or self.tries["interior point"]:
             return False
         if not self._may_try("dense Hessian" if dense and self.small else "sparse Hessian"):
             return False
@@ -280,7 +280,7 @@ class _Run:
         problem, h = self.problem, self.problem.h
         cold = problem.warm is None and not self.restarts.count
         bounded = (np.isfinite(h.lower) | np.isfinite(h.upper)).all() and h.movable.any()
-        return bool(self.h_is_box and problem.functions is None and cold and bounded)
+        return bool(self.suits_barrier and problem.functions is None and cold and bounded)
 
     def _homotopy(self) -> None:
         """Go back to the start, and follow the central path."""

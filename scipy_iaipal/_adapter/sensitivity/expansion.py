@@ -10,7 +10,7 @@ from ..._core.derivatives.domain import Domain
 from ..._core.derivatives.steps import Settings
 from ..._core.model.arrays import EPS, TINY, Array, clip
 from ..._core.model.nonsmooth import Nonsmooth
-from ..._core.model.problem import Problem, Tolerances
+from ..._core.model.problem import Problem, Tolerances, Undefined
 from ..._core.model.work import Work
 from ..._core.scaling.typical import TypicalX
 from ..calls import unescaping
@@ -19,7 +19,7 @@ from ..functions import Functions
 from ..options import Options
 from ..solver import Form, opened
 from ..warm_start import multipliers
-from .hessian import Undefined, gradient_terms, hessian, sampled
+from .hessian import hessian
 
 # The step of a difference that is differenced again, as a share of typical x. Rounding asks for the
 # power 1/4; the change of formula beside a bound asks for a shorter step.
@@ -57,7 +57,7 @@ class Expansion:
         self.x, self.h, self.options, self.typical_x = x, h, options, typical_x
         with self.posed(given) as (problem, self.rows):
             self.v = multipliers(result, self.rows, "result")
-            self.problem, self.point = problem, sampled(problem, x)
+            self.problem, self.point = problem, problem.probe(x)
             self.relative_step = problem.accuracy.eps ** (1 / 3 if self.point.exact else 2 / 9)
             self.H, self.error = hessian(problem, self.point, self.v, typical_x, self.relative_step)
 
@@ -80,7 +80,7 @@ class Expansion:
 
     def terms(self, size: Array) -> Array:
         """The size of the terms in each entry of the Lagrangian's gradient, for x of this size."""
-        terms: Array = gradient_terms(self.point, self.v) + abs(self.H) @ abs(size)
+        terms: Array = self.point.gradient_terms(self.v) + abs(self.H) @ abs(size)
         return terms
 
     def noise(self, size: Array) -> Array:

@@ -19,24 +19,6 @@ from ..._core.sparsity.pattern import full_pattern
 FLAT = 1e-2  # errors are measured beside at least this share of the gradient over typical x
 
 
-class Undefined(Exception):
-    """A function is not finite at a point that a difference needs."""
-
-
-def sampled(problem: Problem, x: Array) -> Point:
-    """The functions and their first derivatives at x. Raises `Undefined`."""
-    point = problem.point(x, probe=True)
-    if point is None:
-        raise Undefined
-    return point
-
-
-def gradient_terms(point: Point, v: Array) -> Array:
-    """|g| + |J|'|v|, the size of the terms in each entry of the Lagrangian's gradient."""
-    terms: Array = abs(point.g) + point.J.abs_tdot(abs(v))
-    return terms
-
-
 def hessian(
     problem: Problem, point: Point, v: Array, typical_x: Array, relative_step: float
 ) -> tuple[Any, float]:
@@ -45,7 +27,7 @@ def hessian(
     steps = relative_step * typical_x
 
     def change(y: Array) -> Array:
-        return sampled(problem, y).lagrangian_gradient(v) - point.lagrangian_gradient(v)
+        return problem.probe(y).lagrangian_gradient(v) - point.lagrangian_gradient(v)
 
     parts = problem.hessians(x, v) if problem.has_hessian else []
     if parts and all(Matrix(part).explicit for part in parts):
@@ -64,7 +46,7 @@ def hessian(
     d = inward(x, steps, h.lower, h.upper) / 2
     product = 2 * change(x + d) - change(x + 2 * d) / 2
     missed = largest(typical_x * (product - H @ d) * h.movable)
-    size = largest(typical_x * (abs(H) @ abs(d)) + FLAT * gradient_terms(point, v) * abs(d))
+    size = largest(typical_x * (abs(H) @ abs(d)) + FLAT * point.gradient_terms(v) * abs(d))
     return H, missed / size if size else 1.0
 
 

@@ -66,11 +66,12 @@ class Controlled:
 
     def count_roughness(self, x: Array, terms: Array) -> bool:
         """Count small jumps and kinks as noise from now on; False if there are none around x."""
-        found = self._roughness(x, self.sample.at(x)) > LONGER * self.noise + CLEAN * terms
-        if any_true(found):
+        bound = self._roughness(x, self.sample.at(x))
+        found = any_true(bound > LONGER * self.noise + CLEAN * terms)
+        if found:
             self.rough = True
             self.forget()
-        return any_true(found)
+        return found
 
     def _roughness(self, x: Array, value: Array) -> Array:
         domain = self.domain

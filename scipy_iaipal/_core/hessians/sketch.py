@@ -15,20 +15,13 @@ NEGLIGIBLE = 1e-13  # share of the largest curvature that counts as none
 FLAT_DIRECTIONS = 3  # in a row without curvature, which end the process
 
 
-class Undefined(Exception):
-    """A function is not finite at a probe."""
-
-
 def sketch(problem: Problem, point: Point, v: Array, scale: Array) -> Array:
     """A positive definite matrix (n, n) for the variables x / scale; zero if nothing is curved."""
     h, n = problem.h, len(scale)
     factors = scale * h.movable
 
     def gradient(x: Array) -> Array:
-        there = problem.point(clip(x, h.lower, h.upper), probe=True)
-        if there is None:
-            raise Undefined
-        return np.asarray(factors * there.lagrangian_gradient(v))
+        return np.asarray(factors * problem.probe(clip(x, h.lower, h.upper)).lagrangian_gradient(v))
 
     share = STEP if point.exact else COARSE_STEP
     steps = np.minimum(share * (largest(point.x / scale) or 1.0) * scale, (h.upper - h.lower) / 4)

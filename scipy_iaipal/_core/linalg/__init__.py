@@ -1,1 +1,1 @@
-"""Factorisations of the saddle-point systems that the QP solvers and the barrier route pose."""
+"""Factorisations of the saddle-point systems that QP solvers and the interior-point method pose."""

@@ -54,7 +54,7 @@ def all_true(mask: Array) -> bool:
 
 def finite(values: Array) -> bool:
     """Whether no entry is infinite or NaN."""
-    return 0 not in np.isfinite(values).tobytes()
+    return all_true(np.isfinite(values))
 
 
 def as_slice(index: Array) -> Array | slice:

@@ -35,6 +35,11 @@ class Nonsmooth:
         """Whether h is a box and an l1 term at most, so that its best subgradient is plain."""
         return self.polyhedral and not self.base.sums
 
+    @property
+    def is_box(self) -> bool:
+        """Whether h is bounds alone."""
+        return self.separable and self.base.weights is None
+
     @cached_property
     def blocks(self) -> Groups:
         """The groups of variables that the prox does not separate: `coupled`, and the sums."""

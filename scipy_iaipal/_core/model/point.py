@@ -1,18 +1,18 @@
 """A point, with the values and derivatives of the user's functions there."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from .arrays import COARSEST, ROUNDING, Array
+from .caching import cached_property
 from .functions import Errors
 from .matrix import Matrix
 
 AFFINE = 1e-7  # a function this near its linearisation, relatively, may be affine
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Point:
     """A point with everything that the user's functions say about it."""
 
@@ -76,17 +76,25 @@ class Point:
         """g + J'v."""
         return self.g + self.J.tdot(v)
 
+    def gradient_terms(self, v: Array) -> Array:
+        """|g| + |J|'|v|: the size of the terms in each entry of g + J'v."""
+        terms: Array = abs(self.g) + self.J.abs_tdot(abs(v))
+        return terms
+
     def gradient_error(self, v: Array) -> Array | float:
         """A bound on the error in each entry of g + J'v."""
-        return self._weighted("jacobian", v)
+        if self.c_errors is None:
+            return self.g_error
+        return self.g_error + _weighted(self.c_errors.jacobian, v)
 
     def diagonal_curvature(self, v: Array) -> Array | float:
         """The size of the diagonal of the Lagrangian's Hessian, as far as differences showed it."""
-        return self._weighted("curvature", v)
+        of_f = self.f_errors and self.f_errors.curvature
+        of_c = self.c_errors and self.c_errors.curvature
+        diagonal = of_f.data[0] if of_f else 0.0
+        return diagonal + _weighted(of_c, v) if of_c else diagonal
 
-    def _weighted(self, part: str, v: Array) -> Array | float:
-        """A part of `Errors`: its one row for f, plus those for c weighted by |v|."""
-        of_f = getattr(self.f_errors, part, None)
-        of_c = getattr(self.c_errors, part, None)
-        total = 0.0 if of_f is None else of_f.data[0]
-        return total if of_c is None else total + of_c.tdot(abs(v[len(v) - of_c.m :]))
+
+def _weighted(rows: Matrix, v: Array) -> Array:
+    """The sum of a row for each of the last constraints, weighted by |v|."""
+    return rows.tdot(abs(v[len(v) - rows.m :]))

@@ -21,6 +21,10 @@ from .work import Work
 DEFAULT_TOL = 1e-7
 
 
+class Undefined(Exception):
+    """A function is not finite at a point that a difference needs."""
+
+
 @dataclass(frozen=True, slots=True)
 class Tolerances:
     """A relative tolerance, and absolute 2-norm ones that each replace a relative test."""
@@ -134,6 +138,13 @@ class Problem:
         return Point(
             x, f, g, values, J, f_errors, c_errors, accuracy.uncontrolled, accuracy.version
         )
+
+    def probe(self, x: Array) -> Point:
+        """`point` for a probe that a difference of gradients needs. Raises `Undefined`."""
+        point = self.point(x, probe=True)
+        if point is None:
+            raise Undefined
+        return point
 
     def refined(self, point: Point) -> Point | None:
         """The point again, if its derivatives or their errors can now be known better."""

@@ -134,7 +134,7 @@ class ConvergenceMonitor:
             return self._at_zeros(iterate) if negligible else None
         self._violation.update(c.violation)
         self._residual.update(c.optimality)
-        if negligible and (self._is_warm_start(c) or self._needs_no_curvature(iterate)):
+        if negligible and (self._is_warm_start(c) or self._needs_no_probes(iterate)):
             return self._terminate(iterate)
         estimate = kkt_test(problem, c, self._measured or self._secant_curvature(c), self.typical)
         self._lingering = self._lingering + 1 if negligible else 0
@@ -159,14 +159,14 @@ class ConvergenceMonitor:
     def _is_warm_start(self, c: Certificate) -> bool:
         return self.problem.warm is not None and c.point.x is self.problem.x0
 
-    def _needs_no_curvature(self, iterate: Iterate) -> bool:
-        """Whether the step is within `tol`, and so is the residual beside its first-order terms."""
+    def _needs_no_probes(self, iterate: Iterate) -> bool:
+        """Whether the step is within `tol`, and so is the residual beside the known terms."""
         tol, c = self.problem.tolerances.relative, iterate.certificate
         point = c.point
         if self._distance > tol or self._may_be_more_feasible(iterate):
             return False
-        first_order = abs(point.g) + point.J.abs_tdot(abs(c.v))
-        return all_true(abs(c.residual) + (c.error + c.subgradient_error) <= tol * first_order)
+        terms = point.gradient_terms(c.v) + point.diagonal_curvature(c.v) * abs(point.x)
+        return all_true(abs(c.residual) + (c.error + c.subgradient_error) <= tol * terms)
 
     def conclude(self, iterate: Iterate) -> Candidate:
         """Take the termination step at an iterate, however unlikely it is to pass."""

@@ -33,9 +33,7 @@ class Event(Enum):
     CONCAVE = auto()  # on a large problem, f curves down along the first steps
     SLOW = auto()  # the residual falls so slowly that a sparse Hessian would pay
     VERY_SLOW = auto()  # a small problem is so slow that even a dense one would
-    ILL_CONDITIONED = (
-        auto()
-    )  # at its pace, the run would take more gradients than a full Hessian does
+    ILL_CONDITIONED = auto()  # at its pace, the run would take more gradients than a full Hessian
     STILL_INFEASIBLE = auto()  # the violation has stopped falling
 
 

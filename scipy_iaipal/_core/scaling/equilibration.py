@@ -189,7 +189,6 @@ def _hessian_columns(
     """The size of each block's scaled columns of H, as a share of the largest."""
     h = problem.h
     x = point.x
-    none = np.zeros(point.J.m)
     length = PROBE * max(norm(x / size), 1.0) / math.sqrt(len(x))
     curvatures = np.zeros(len(x))
     for _ in range(PROBES):
@@ -201,6 +200,6 @@ def _hessian_columns(
         if finite(change):
             if not change.any():
                 break
-            error = point.gradient_error(none) + problem.accuracy.eps * abs(point.g)
+            error = point.g_error + problem.accuracy.eps * abs(point.g)
             curvatures = np.maximum(curvatures, size * change * (change > FAINT * error))
     return h.blocks.largest(curvatures) / (largest(curvatures) + TINY)

@@ -4,11 +4,10 @@ They are taken from the start, the bounds and the path of a run. They set the le
 steps and probes, and may make the KKT test stricter, but never more lenient.
 """
 
-from functools import cached_property
-
 import numpy as np
 
 from ..model.arrays import TINY, WIDEST, Array, clip, largest
+from ..model.caching import cached_property
 from ..model.groups import Groups
 from ..model.matrix import Matrix
 

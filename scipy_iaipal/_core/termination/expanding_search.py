@@ -73,7 +73,7 @@ def lagrangian_rise(problem: Problem, c: Certificate, trial: Array, short: bool 
         violated = abs(problem.violations(constraints)) > c.tolerances
         if (violated & (c.v == 0) & ~problem.equality).any():
             return np.inf
-    rounding = ROUNDING * (abs(point.g) + point.J.abs_tdot(abs(c.v))).dot(abs(trial - point.x))
+    rounding = ROUNDING * point.gradient_terms(c.v).dot(abs(trial - point.x))
     # A multiplier that is negligible beside f may as well be zero, and so proves no fall.
     terms = abs(c.v) * point.J.abs_dot(problem.h.typical_x(point.x))
     changes = c.v * (constraints - point.constraints)

@@ -13,10 +13,9 @@ from ..model.iterate import Iterate
 from ..model.problem import Problem
 from ..scaling.typical import TypicalX
 
-SHRUNK = (
-    1e-4  # share of its peak at which a variable may tend to zero, if its step is this share of it
-)
-GONE = 1e-10  # and that at which it may whatever its step
+# Shares of its peak at which a variable may tend to zero:
+SHRUNK = 1e-4  # if its step is at least this share of it
+GONE = 1e-10  # whatever its step
 
 
 def vanishing(problem: Problem, typical: TypicalX, step: Array) -> Array:

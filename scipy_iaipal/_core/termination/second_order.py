@@ -81,10 +81,10 @@ def descent(
     for d in filter(largest, directions):
         move = space.cone.scale * d / largest(d)
         expansions = max(int(np.log(FARTHEST / largest(move / size)) / np.log(EXPANSION)), 1)
-        found = lowest_along(problem, c, move, expansions, abs(c.residual))
+        rise = lagrangian_rise(problem, c, in_domain(problem, x + move), short=True)
+        found = lowest_along(problem, c, move, expansions, abs(c.residual)) if rise < 0 else None
         if found is not None:
             return Restart(found)
-        rise = lagrangian_rise(problem, c, in_domain(problem, x + move), short=True)
         quadratic = space.quadratic(move)
         if CLEAR * abs(rise - quadratic) < quadratic:  # the opposite direction then rises too
             break

@@ -40,7 +40,7 @@ class FilterLineSearch:
         phi = self._barrier(point.f, state.gaps)
         derivative = form.f_scale * float(point.g @ step.w[: form.n])
         derivative -= mu * float((step.gaps / state.gaps).sum())
-        noise = form.f_scale * (problem.value_noise(point, 0 * state.y) + point.f_noise)
+        noise = form.f_scale * (problem.value_noise(point) + point.f_noise)
         noise += ROUNDING * abs(phi)
 
         def is_acceptable(new_theta: float, new_phi: float, predicted: float) -> bool:

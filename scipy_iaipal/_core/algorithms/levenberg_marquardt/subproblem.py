@@ -94,8 +94,7 @@ class Subproblem:
         """The step for a damping and a gradient, with `remainder` added to the constraints."""
         hessian, h, x = self.hessian, self.problem.h, self.point.x
         hessian.damping = damping
-        box_only = h.separable and h.base.weights is None
-        unconstrained = box_only and not np.count_nonzero(self._working_set)
+        unconstrained = h.is_box and not np.count_nonzero(self._working_set)
         if unconstrained and isinstance(hessian, DenseHessian):
             self.problem.work.count_inner()
             d = -hessian.solve(g)

@@ -49,7 +49,7 @@ def _curvature_from_gradients(psi: Lagrangian, state: State) -> float:
     if point is None:
         return 0.0
     q, unit = psi.terms(point.constraints)[1], psi.scaling.size
-    terms = abs(point.g) + point.J.abs_tdot(abs(q))
+    terms = point.gradient_terms(q)
     error = point.gradient_error(q) + NOISE * psi.problem.accuracy.eps * terms
     change = state.r.dot(state.gradient - psi.at(point)[1])
     return max(change - 2 * float(abs(state.r) @ (unit * error)), 0.0) / length / length

@@ -7,11 +7,11 @@ import numpy as np
 from ...hessians.dense import DenseHessian, DenseModel
 from ...hessians.limited import LimitedModel
 from ...hessians.product import ProductModel
-from ...hessians.sketch import Undefined, sketch
+from ...hessians.sketch import sketch
 from ...model.arrays import Array
 from ...model.matrix import DENSE_VARIABLES
 from ...model.point import Point
-from ...model.problem import Problem
+from ...model.problem import Problem, Undefined
 from ...scaling.scaled_problem import ScaledProblem
 
 

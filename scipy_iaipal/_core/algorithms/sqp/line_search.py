@@ -32,6 +32,7 @@ class LineSearchResult(NamedTuple):
     backtracked: bool = False  # whether the first trial was rejected
     undefined: bool = False  # whether a function was not finite at a trial
     kinks: Array | None = None  # see `kinks_along`
+    waived: bool = False  # whether the watchdog let the merit function rise
 
 
 def line_search(state: State, solution: QpSolution, longest: float) -> LineSearchResult:
@@ -45,7 +46,7 @@ def line_search(state: State, solution: QpSolution, longest: float) -> LineSearc
     others = merit.others(trial, linearised)  # the change in all terms but f
     predicted = float(point.g.dot(solution.direction)) + others
     t = min(1.0, longest / (largest(d) + TINY))
-    undefined = False
+    undefined = waived = False
     rejected: list[tuple[Array, Array]] = []
     for count in range(TRIALS):
         if t < 1:
@@ -63,7 +64,8 @@ def line_search(state: State, solution: QpSolution, longest: float) -> LineSearc
         rejected_full_step = t == 1 and not rise <= allowed
         if rejected_full_step and nonlinear:
             allowed += merit.credit(trial)
-            if rise > allowed and state.waives_merit(d):
+            waived = rise > allowed and state.waives_merit(d)
+            if waived:
                 allowed = rise
             if not rise <= allowed:
                 trial, rise = merit.corrected(actual - linearised, allowed) or (trial, rise)
@@ -88,7 +90,7 @@ def line_search(state: State, solution: QpSolution, longest: float) -> LineSearc
                 if may_be_hidden and largest(trial - x) > VISIBLE * largest(x):
                     decrease = math.inf
                 kinks = kinks_along(state, rejected, merit.noise)
-                return LineSearchResult(new, t, decrease, count > 0, undefined, kinks)
+                return LineSearchResult(new, t, decrease, count > 0, undefined, kinks, waived)
 
         remainder_of_f = rise - others - point.g.dot(trial - x)
         rejected.append((t * d, np.append((actual - linearised)[: scaled.m], remainder_of_f)))

@@ -70,7 +70,7 @@ class State:
         v = start.v if warm is None else warm.v
         self.p = np.concatenate((v, np.zeros(len(problem.h.base.sums))))  # as `multipliers`
         self._shortened = 0  # steps in a row that were cut, but not to almost nothing
-        self._patience = WATCHDOG  # so many of those call for a full step
+        self._patience = WATCHDOG  # so many call for a full step, which doubles this number
         self.linearity = Linearity(problem)
         curvature = None if warm is None else warm.curvature
         self.restart(True, curvature if curvature is not None and curvature.ndim == 1 else None)
@@ -194,20 +194,18 @@ class State:
     def waives_merit(self, d: Array) -> bool:
         """Whether to take the full step d although the merit function rises, as a watchdog does.
 
-        Curved constraints can cut every step of a sequence that would converge fast. Each waiver
-        doubles the wait for the next.
+        Curved constraints can cut every step of a sequence that would converge fast.
         """
         moderate = largest(d) < self.size / 2 and self.curvature < STIFF * self.unit
-        due = moderate and self._shortened >= self._patience
-        if due:
-            self._patience *= 2
-        return due
+        return moderate and self._shortened >= self._patience
 
     def update(self, solution: QpSolution, c: Certificate, result: "LineSearchResult") -> None:
         """Move to the point that the line search found, and update all that depends on the step."""
         old, new, length, m = self.point, result.point, result.length, self.scaled.m
         if new is None:
             return
+        if result.waived:
+            self._patience *= 2
         self._shortened = self._shortened + 1 if result.backtracked and length > MILD_CUT else 0
         if new is not old and not self.linearity.confirm(old, new):
             new, length = old, 0.0

@@ -87,6 +87,11 @@ class Memo(Generic[T]):
         """Remember a result, unless one is known at x."""
         self.get(x, lambda _: result)
 
+    def replace(self, x: Array, result: T) -> None:
+        """Remember a result, in place of any that is known at x."""
+        self.put(x, result)
+        self.results[fingerprint(x)] = self._last = result
+
 
 def fingerprint(x: Array) -> int:
     """A hash of 64 bits, so that points need not be kept."""

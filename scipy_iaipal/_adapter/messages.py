@@ -131,6 +131,12 @@ def _name_functions(constraints: Constraints, indices: Sequence[int]) -> str:
     return " and ".join(filter(None, [f, name_rows(constraints, indices)]))
 
 
+def first_few(items: Sequence[str] | Array) -> str:
+    """The first of some items, and how many more there are."""
+    more = f" and {len(items) - NAMED} more" if len(items) > NAMED else ""
+    return ", ".join(map(str, items[:NAMED])) + more
+
+
 def name_rows(constraints: Constraints, indices: Sequence[int] | Array) -> str:
     """Some of the core's constraints, as the user numbers them."""
     chosen = np.isin(np.arange(len(constraints.lower)), indices)
@@ -138,8 +144,6 @@ def name_rows(constraints: Constraints, indices: Sequence[int] | Array) -> str:
     for block in constraints.blocks:
         index = np.flatnonzero(chosen[block.place])
         if len(index):
-            listed = ", ".join(map(str, index[:NAMED]))
-            more = f" and {len(index) - NAMED} more" if len(index) > NAMED else ""
-            named.append(f"{block.name} row{'s' * (len(index) > 1)} {listed}{more}")
+            named.append(f"{block.name} row{'s' * (len(index) > 1)} {first_few(index)}")
     more = f"; and {len(named) - NAMED} more constraints" if len(named) > NAMED else ""
     return "; ".join(named[:NAMED]) + more

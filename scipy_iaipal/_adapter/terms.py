@@ -233,4 +233,4 @@ def bound_multipliers(
         # The sum's multiplier is the least entry above the lower bounds.
         raised = group[x[group] > base.lower[group]]
         rest[group] -= rest[raised].min() if len(raised) else rest[group].max()
-    return np.where(np.where(rest < 0, x <= lower, x >= upper), rest, 0.0)
+    return Polyhedron(lower, upper).nearest_subgradient(x, rest)

@@ -29,7 +29,7 @@ def warm_start(result: Any, constraints: Constraints) -> WarmStart | None:
         if curvature.shape not in ((constraints.n,), (constraints.n, constraints.n)):
             raise ValueError(f"`warm_start.curvature_model` has shape {curvature.shape}")
     penalty = number(result["penalty"], "warm_start.penalty", at_least=0)
-    return WarmStart(v, penalty, curvature)
+    return WarmStart(v, penalty, curvature, result.get("route") == "bundle")
 
 
 def multipliers(result: Mapping[str, Any], constraints: Constraints, name: str) -> Array:

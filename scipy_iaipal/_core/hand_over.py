@@ -41,3 +41,10 @@ class HandOver:
         if as_noise:
             self.problem.accuracy.measure(c.point.x, thorough=True)
         return certify_start(self.problem, c.point.x) or c
+
+
+def possible_kinks(problem: Problem, v: Array) -> Array:
+    """The `sides` for an answer with these multipliers: f, and each active constraint function."""
+    sides: Array = np.sign(np.append(v, 1.0))
+    sides[: problem.A.m] = 0.0
+    return sides

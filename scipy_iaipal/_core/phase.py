@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from .model.arrays import CLEAR, Array
+from .model.arrays import Array
 from .model.certificate import Certificate
 from .model.iterate import Algorithm, DerivativeRequest, ExitReason, Iterate
 from .model.problem import Problem
@@ -81,11 +81,7 @@ class Phase:
         self.record(self.last)
         if not monitor.converged:
             return True
-        # A residual that has stopped at the level of rounding may have been lower a step before.
-        old, new = previous.certificate, self.last.certificate
-        better = old.optimality < new.optimality and old.violation <= CLEAR * new.violation
-        if previous.passes and better and monitor.is_high(new):
-            self.last = previous
+        self.last = monitor.answer(previous, self.last)
         return self._end(ExitReason.FINISHED)
 
     def _end(self, reason: ExitReason) -> bool:

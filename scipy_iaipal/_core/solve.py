@@ -1,8 +1,9 @@
 """The default method: it picks an algorithm from the problem's structure, and its fallbacks.
 
-1. Start Levenberg-Marquardt for a sum of squares, the interior-point method for a large sparse
-   problem, the primal-dual method for linear constraints that SQP cannot take, and else SQP. Where
-   h is not polyhedral, the proximal gradient method stands in for SQP.
+1. Start Levenberg-Marquardt for a sum of squares, the bundle method for a warm start on a kink,
+   the interior-point method for a large sparse problem, the primal-dual method for linear
+   constraints that SQP cannot take, and else SQP. Where h is not polyhedral, the proximal gradient
+   method stands in for SQP.
 2. Follow it until it converges, ends, or shows trouble.
 3. If given derivatives are suspect, compare them with differences, and stop if they are wrong.
 4. At a point that passes the KKT test, look for a lower one. Go to 1 from there, or else succeed.
@@ -20,9 +21,9 @@ from .algorithms.interior_point.method import interior_point
 from .algorithms.primal_dual.method import primal_dual
 from .algorithms.proximal_gradient.method import proximal_gradient
 from .algorithms.sqp.method import sqp
-from .hand_over import HandOver
+from .hand_over import HandOver, possible_kinks
 from .hessians.sparse import DifferencedHessian, GivenHessian, Hessian, NotSparse
-from .model.arrays import inward, largest
+from .model.arrays import Array, inward, largest
 from .model.certificate import Certificate
 from .model.iterate import JUMP, Algorithm, ExitReason, Iterate
 from .model.matrix import DENSE_VARIABLES, SPARSE_ROWS, SPARSE_SHARE
@@ -99,12 +100,15 @@ class _Run:
         self.first, self.warm = c, warm
         self.tries: Counter[str] = Counter()
         self._move_to(c)
-        many_kinks = problem.h.base.weights is not None and problem.A.m > MANY_CONSTRAINTS
         if self.fit is not None:
             self._switch(self.fit)
-        elif self.suits_barrier and _looks_sparse(problem, c) and self._interior_point(dense=False):
-            pass
-        elif problem.functions is None and problem.A.m and (many_kinks or not problem.suits_sqp):
+            return
+        if warm and warm.on_kink and self._bundle(possible_kinks(problem, warm.v)):
+            return
+        if self.suits_barrier and _looks_sparse(problem, c) and self._interior_point(dense=False):
+            return
+        many_kinks = problem.h.base.weights is not None and problem.A.m > MANY_CONSTRAINTS
+        if problem.functions is None and problem.A.m and (many_kinks or not problem.suits_sqp):
             self._switch(partial(primal_dual, scales=self._scales))
         else:
             self._general()
@@ -211,7 +215,6 @@ class _Run:
         """Switch to the first fallback that applies, if any. Only restoration can end the run."""
         problem, c = self.problem, self.at.certificate
         blocked = Event.STILL_INFEASIBLE in events or (ended and c.infeasibility > 1)
-        suits_bundle = problem.suits_sqp and self.small
         slow = Event.SLOW in events or Event.VERY_SLOW in events
         suits_full_hessian = problem.suits_sqp and len(c.residual) + len(c.v) <= FULL_ORDER
         wants_full_hessian = Event.ILL_CONDITIONED in events and suits_full_hessian
@@ -220,9 +223,8 @@ class _Run:
             pass
         elif ended and self.in_bundle:
             self._leave_bundle()
-        elif Event.KINKS in events and suits_bundle and self._may_try("bundle", BUNDLES):
-            method = self.hand_over.to_bundle(self.first.point, c, self.kinks.sides)
-            self._switch(method, in_bundle=True)
+        elif Event.KINKS in events and self._bundle(self.kinks.sides):
+            pass
         elif Event.CONCAVE in events and self._suits_homotopy and self._may_try("homotopy"):
             self._homotopy()
         elif slow and self._interior_point(dense=Event.VERY_SLOW in events):
@@ -287,6 +289,14 @@ class _Run:
         length = float(abs(self.at.certificate.point.x - self.first.point.x).mean())
         self.at = Iterate(self.first)
         self._switch(partial(homotopy, length=length))
+
+    def _bundle(self, sides: Array) -> bool:
+        """Start the bundle method for these kinks, if it suits the problem and has a try left."""
+        if not (self.problem.suits_sqp and self.small and self._may_try("bundle", BUNDLES)):
+            return False
+        method = self.hand_over.to_bundle(self.first.point, self.at.certificate, sides)
+        self._switch(method, in_bundle=True)
+        return True
 
     def _leave_bundle(self) -> None:
         """Go back to SQP. After the last try, small kinks count as noise."""

@@ -11,7 +11,7 @@ from ..._core.algorithms.levenberg_marquardt.hessian import singular_values
 from ..._core.model.arrays import EPS, TINY, Array
 from ..._core.model.matrix import Matrix
 from ..active import active_set
-from ..messages import NAMED
+from ..messages import first_few
 from ..options import warn
 from .form import Fit, weighted_jacobian
 from .residuals import as_array
@@ -26,36 +26,11 @@ def covariance(form: Fit, absolute: bool, names: list[str]) -> Array:
     The residuals have unit variance if `absolute`, and else the one that the misfit shows.
     """
     problem, c = form.problem, form.end.at.certificate
-    x = c.point.x
-    lin = form.f.linearisation(x)
-    free, active, normals = active_set(problem, c.point, c.v)
-    J = as_array(weighted_jacobian(lin))[:, free]
-    matrix, undetermined = np.zeros((len(x), len(x))), []
     with np.errstate(all="ignore"):
-        lengths = np.linalg.norm(J, axis=0)
-        lengths = np.where(lengths, lengths, 1 / (problem.h.typical_x(x)[free] + TINY))
-        N = Matrix(as_array(normals)[active][:, free] / lengths)
-        Z = null_space(N.scaled(N.unit_factors()).data, DEPENDENT) if N.data.size else np.eye(N.n)
-        if Z.size:
-            sigma, Vt = singular_values(J / lengths @ Z)
-            Vt = Vt @ Z.T
-            errors = max(J.shape) * EPS * lengths
-            if lin.errors:
-                of_J = as_array(weighted_jacobian(lin, lin.errors.jacobian))
-                errors += np.linalg.norm(of_J, axis=0)[free]
-            lost = sigma <= abs(Vt) @ (errors / lengths)
-            undetermined = np.flatnonzero(free)[
-                np.linalg.norm(Vt[lost], axis=0) > INVOLVED
-            ].tolist()
-            root = Vt[~lost] / sigma[~lost, None] / lengths
-            matrix[np.ix_(free, free)] = root.T @ root
-
-    freedom = len(J) - Z.shape[1]
-    if undetermined:
+        matrix, undetermined, freedom = _unit_covariance(form)
+    if len(undetermined):
         shown = [f"`{names[j]}`" if j < len(names) else f"p[{j}]" for j in undetermined]
-        why = f"the data do not determine {', '.join(shown[:NAMED])}"
-        if len(shown) > NAMED:
-            why += f" and {len(shown) - NAMED} more"
+        why = f"the data do not determine {first_few(shown)}"
     elif not absolute and freedom <= 0:
         why = "no data are left over to show the noise. Give `sigma`, with `absolute_sigma=True`"
     else:
@@ -64,3 +39,29 @@ def covariance(form: Fit, absolute: bool, names: list[str]) -> Array:
         return matrix if absolute else 2 * c.point.f / freedom * matrix
     warn(f"Covariance of the parameters could not be estimated: {why}.")
     return np.full_like(matrix, np.inf)
+
+
+def _unit_covariance(form: Fit) -> tuple[Array, Array, int]:
+    """The matrix for unit variance, the undetermined parameters, and the degrees of freedom."""
+    problem, c = form.problem, form.end.at.certificate
+    x = c.point.x
+    lin = form.f.linearisation(x)
+    free, active, normals = active_set(problem, c.point, c.v)
+    J = as_array(weighted_jacobian(lin))[:, free]
+    lengths = np.linalg.norm(J, axis=0)
+    lengths = np.where(lengths, lengths, 1 / (problem.h.typical_x(x)[free] + TINY))
+    N = Matrix(as_array(normals)[active][:, free] / lengths)
+    Z = null_space(N.scaled(N.unit_factors()).data, DEPENDENT) if N.data.size else np.eye(N.n)
+    matrix, freedom = np.zeros((len(x), len(x))), len(J) - Z.shape[1]
+    if not Z.size:
+        return matrix, np.zeros(0), freedom
+    sigma, Vt = singular_values(J / lengths @ Z)
+    Vt = Vt @ Z.T
+    errors = max(J.shape) * EPS * lengths
+    if lin.errors:
+        of_J = as_array(weighted_jacobian(lin, lin.errors.jacobian))
+        errors += np.linalg.norm(of_J, axis=0)[free]
+    lost = sigma <= abs(Vt) @ (errors / lengths)
+    root = Vt[~lost] / sigma[~lost, None] / lengths
+    matrix[np.ix_(free, free)] = root.T @ root
+    return matrix, np.flatnonzero(free)[np.linalg.norm(Vt[lost], axis=0) > INVOLVED], freedom

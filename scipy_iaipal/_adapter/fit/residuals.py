@@ -46,7 +46,7 @@ class Residuals(Objective):
         self._residuals.put(x0, first)
         self._values = Memo(MOST)
         self._given: Memo[Matrix] = Memo(FEWEST)
-        self._linearisations: Memo[list[Linearisation]] = Memo(_capacity(self.m * self.n))
+        self._linearisations: Memo[Linearisation] = Memo(_capacity(self.m * self.n))
         if not self.exact:
             own = {} if sparsity is None else {"sparsity": self._pattern(sparsity)}
             self._differences = Differenced(
@@ -142,7 +142,7 @@ class Residuals(Objective):
 
     def linearisation(self, x: Array) -> Linearisation:
         """That from which the gradient at x was last taken."""
-        return self._linearisations.get(x, lambda _: [self._linearise(x)])[0]
+        return self._linearisations.get(x, self._linearise)
 
     def gradient(self, x: Array, probe: bool = False) -> tuple[Array, Errors | None]:
         """The gradient, with its errors if it has any. A point `probe` is not on the path."""
@@ -150,7 +150,7 @@ class Residuals(Objective):
             self.accuracy.domain.visit(x)
         lin = self._linearise(x, probe)
         if not probe:
-            self._linearisations.get(x, lambda _: [lin])[0] = lin
+            self._linearisations.replace(x, lin)
         errors = _errors_of_sum(lin) if lin.J.explicit else self._noise.errors(x)
         return lin.J.tdot(lin.derivatives), errors
 

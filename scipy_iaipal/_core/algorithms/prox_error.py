@@ -27,37 +27,43 @@ class ProxMonitor:
         `step` is that of the prox. A user's prox that has seemed exact is checked again only if the
         run is `troubled`, and only then is rounding considered.
         """
-        problem, unit = self.problem, self.scaling.size
-        x, s = c.point.x, c.subgradient
+        problem = self.problem
         if problem.h.foreign and (troubled or self._error or self._checks):
-            self._checks = max(self._checks - 1, 0)
-            # An exact prox maps x + t s to x for every step t.
-            steps = step * unit**2
-            error = max(
-                largest(problem.h.prox(x + k * steps * s, k * steps) - x) for k in MULTIPLES
-            )
-            error *= error > CLEAR**2 * ROUNDING * (norm(x) + norm(steps * s))
-            self._error = max(error, self._error / 2)
-            # The least penalty is the strictest factor from errors in x to those in a gradient.
-            left = max(largest(steps * c.residual), _distance(c))
-            if self._error and left <= CLEAR * self._error:
-                c = certify(
-                    problem, c.point, c.v, 1 / np.max(steps), s, prox_error=max(self._error, left)
-                )
-                return c, ExitReason.INEXACT_PROX
+            explained = self._by_inexactness(c, step)
+            if explained is not None:
+                return explained, ExitReason.INEXACT_PROX
         if troubled and problem.tolerances.relative < FINEST:
-            # Both residuals must be at the rounding of their own terms, whatever the step.
-            size = norm(x / unit)
-            terms = norm(unit * (abs(c.point.g) + abs(s)))
-            rounding = ROUNDING * size * self.scaling.rows(c.point.J).row_norms()
-            stationary = norm(unit * c.residual) < CLEAR * ROUNDING * terms
-            if size and stationary and (abs(c.violations) <= rounding).all():
-                error = largest(abs(c.residual) + c.subgradient_error) * size / terms
-                c = certify(
-                    problem, c.point, c.v, terms / size, s, prox_error=max(error, _distance(c))
-                )
-                return c, ExitReason.STALLED
+            explained = self._by_rounding(c)
+            if explained is not None:
+                return explained, ExitReason.STALLED
         return c, None
+
+    def _by_inexactness(self, c: Certificate, step: float) -> Certificate | None:
+        """Measure the error of a user's prox. An exact one maps x + t s to x for every step t."""
+        problem, x, s = self.problem, c.point.x, c.subgradient
+        self._checks = max(self._checks - 1, 0)
+        steps = step * self.scaling.size**2
+        error = max(largest(problem.h.prox(x + k * steps * s, k * steps) - x) for k in MULTIPLES)
+        error *= error > CLEAR**2 * ROUNDING * (norm(x) + norm(steps * s))
+        self._error = max(error, self._error / 2)
+        left = max(largest(steps * c.residual), _distance(c))
+        if not (self._error and left <= CLEAR * self._error):
+            return None
+        # The least penalty is the strictest factor from errors in x to those in a gradient.
+        penalty = 1 / np.max(steps)
+        return certify(problem, c.point, c.v, penalty, s, prox_error=max(self._error, left))
+
+    def _by_rounding(self, c: Certificate) -> Certificate | None:
+        """Both residuals must be at the rounding of their own terms, whatever the step."""
+        point, s, unit = c.point, c.subgradient, self.scaling.size
+        size = norm(point.x / unit)
+        terms = norm(unit * (abs(point.g) + abs(s)))
+        rounding = ROUNDING * size * self.scaling.rows(point.J).row_norms()
+        stationary = norm(unit * c.residual) < CLEAR * ROUNDING * terms
+        if not (size and stationary and (abs(c.violations) <= rounding).all()):
+            return None
+        error = max(largest(abs(c.residual) + c.subgradient_error) * size / terms, _distance(c))
+        return certify(self.problem, point, c.v, terms / size, s, prox_error=error)
 
 
 def _distance(c: Certificate) -> float:

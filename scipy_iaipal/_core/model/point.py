@@ -1,18 +1,18 @@
 """A point, with the values and derivatives of the user's functions there."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from .arrays import COARSEST, ROUNDING, Array
-from .caching import cached_property
 from .functions import Errors
 from .matrix import Matrix
 
 AFFINE = 1e-7  # a function this near its linearisation, relatively, may be affine
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True)
 class Point:
     """A point with everything that the user's functions say about it."""
 

@@ -4,10 +4,11 @@ They are taken from the start, the bounds and the path of a run. They set the le
 steps and probes, and may make the KKT test stricter, but never more lenient.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from ..model.arrays import TINY, WIDEST, Array, clip, largest
-from ..model.caching import cached_property
 from ..model.groups import Groups
 from ..model.matrix import Matrix
 
@@ -87,15 +88,16 @@ class TypicalX:
     def widen(self, variables: Array) -> Array:
         """Raise `assumed` for a mask of variables: to 1, and the next time to their bounds' width.
 
-        Returns the mask of those for which it has changed.
+        Without two bounds, their `peak` stands in for that. Returns the mask of those that changed.
         """
         to_one = variables & (self.width > 0) & ~self._widened & (self.size < 1)
-        to_width = variables & ~to_one & (self.reach < self.width / 10) & (self.width < WIDEST)
+        span = np.where(self.width < WIDEST, self.width, self.peak)
+        to_span = variables & ~to_one & (self.reach < span / 10)
         self._widened |= to_one
         self.assumed = np.where(to_one, np.minimum(self.width, 1.0), self.assumed)
-        self.assumed = np.where(to_width, self.width, self.assumed)
+        self.assumed = np.where(to_span, span, self.assumed)
         self._clear()
-        return np.asarray(to_one | to_width)
+        return np.asarray(to_one | to_span)
 
     def spans(self, J: Matrix) -> Array:
         """An upper estimate of each unit. A start of 0 or 1 shows none, but the Jacobian J may."""

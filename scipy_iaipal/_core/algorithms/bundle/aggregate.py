@@ -6,6 +6,7 @@ import numpy as np
 
 from ...model.arrays import Array
 from ...model.functions import Errors
+from ...model.iterate import JUMP
 from ...model.matrix import Matrix
 from ...model.point import Point
 from ...model.problem import Problem
@@ -91,3 +92,13 @@ def shows_kink(problem: Problem, point: Point, active: Cuts, jumps: Array) -> bo
         for s in (move, move / 2)
     )
     return not abs(near) < PARABOLIC * abs(far)
+
+
+def straddles_kink(centre: Point, v: Array, combined: Point) -> bool:
+    """Whether a kink spoils the differences of an active constraint at the centre.
+
+    A single cut may then certify a point, as on |u| = 0, at which SQP would have no gradient.
+    """
+    if centre.c_errors is None or not centre.c_errors.kinked:
+        return False
+    return bool(np.max(centre.gradient_error(v)) > JUMP * np.max(combined.spread) > 0)

@@ -25,7 +25,7 @@ from ...model.iterate import DerivativeRequest, ExitReason, Iterate, Iterates
 from ...model.point import Point
 from ...model.problem import Problem
 from ..back_off import backed_off_limits
-from .aggregate import aggregate, error_tolerance, overestimates, shows_kink
+from .aggregate import aggregate, error_tolerance, overestimates, shows_kink, straddles_kink
 from .cuts import NEAR, RADIUS, Sampler, evaluate, values_of
 from .metric import Metric
 from .subproblem import Solution, solve_subproblem
@@ -102,7 +102,8 @@ def bundle(problem: Problem, start: Certificate, sides: Array, lengths: Array) -
                 combined, kinks = aggregate(centre, active)
             c = certify(problem, combined, v, 0.0, normal=qp.normal)
             certifiable = largest(c.residual * scale) <= HIDDEN * tolerance
-            if (certifiable or not kinks) and not shows_kink(problem, combined, active, jumps):
+            may_finish = (certifiable or not kinks) and not straddles_kink(centre, v, combined)
+            if may_finish and not shows_kink(problem, combined, active, jumps):
                 return ExitReason.FINISHED
             if certifiable:
                 iterate = Iterate(c, "bundle", qp.d, kinks=kinks)

@@ -20,7 +20,7 @@ from scipy.linalg.lapack import dgesdd, dgesvd
 from ...linalg.dense import Singular, Solve, factor_dense, in_units
 from ...linalg.kkt import REFINED, REFINEMENTS, Kkt
 from ...linalg.sparse import pivoted_inverse
-from ...model.arrays import EPS, Array, finite, largest
+from ...model.arrays import EPS, Array, any_true, finite, largest
 from ...model.matrix import Matrix, stack
 
 BALANCE = 1e-5  # least factor on the block -I; at 1, pivoting on it would form R'R after all
@@ -36,6 +36,7 @@ class Hessian:
     R: Matrix
     S: Any = None
     damping = 0.0
+    has_unresolved_directions = False  # whether any singular value of J is lost in its errors
     _key: Any = None
 
     def curvature(self, d: Array) -> float:
@@ -92,7 +93,8 @@ class DenseHessian(Hessian):
         sigma, Vt = singular_values(J)
         # Where J is all error, so is the gradient. Some curvature keeps x from wandering there.
         error = abs(Vt).dot(errors + len(Vt) * EPS)
-        if np.count_nonzero(sigma <= error):
+        self.has_unresolved_directions = any_true(sigma <= error)
+        if self.has_unresolved_directions:
             sigma = np.where(sigma > error, sigma, error**0.25)
         self._sigma, self._Vt = sigma, Vt
         self.R = Matrix(sigma[:, None] * Vt)

@@ -17,11 +17,11 @@ import numpy as np
 
 from ...linalg.dense import Singular
 from ...linalg.kkt import TooDense
-from ...model.arrays import ROUNDING, TINY, Array, largest
+from ...model.arrays import ROUNDING, TINY, Array, any_true, largest
 from ...model.certificate import Certificate, certify
 from ...model.iterate import DerivativeRequest, ExitReason, Iterate, Iterates
 from ...model.problem import Problem
-from ..stall import StallDetector
+from ..stall import IDLE, StallDetector
 from .model import Model
 from .squares import Linearisation, Squares
 from .subproblem import PENALTY, Step, Subproblem
@@ -69,8 +69,9 @@ def _iterate(problem: Problem, start: Certificate, squares: Squares, model: Mode
         if inconsistent > INCONSISTENT:
             return ExitReason.UNSUITED
 
-        # Step 3.
-        trial = region.search(sub, undamped)
+        # Step 3. Steps crawl along a direction that forward differences cannot resolve.
+        unresolved = point.uncontrolled and sub.hessian.has_unresolved_directions
+        trial = None if unresolved and detector.idle > IDLE else region.search(sub, undamped)
         if trial is None or detector.stalled(iterate.certificate, trial.reduction, passes):
             yield DerivativeRequest(point, stalled=True, thorough=not point.uncontrolled)
             new = problem.refined(point)
@@ -115,7 +116,7 @@ def _evaporates(sub: Subproblem, y: Array, new: Linearisation) -> bool:
     """Whether a step to y leaves a variable with all but no effect, beside the residuals."""
     old, least = sub.linearisation, EVAPORATED * new.norm
     shrunk = new.column_norms < least / (old.norm + TINY) * old.column_norms
-    if not np.count_nonzero(shrunk):
+    if not any_true(shrunk):
         return False
     effects = new.column_norms * np.maximum(abs(sub.point.x), abs(y))
     return any(effects[shrunk] < least)

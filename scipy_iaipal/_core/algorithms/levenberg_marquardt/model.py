@@ -6,7 +6,7 @@ import numpy as np
 
 from ...linalg.kkt import Kkt
 from ...linalg.sparse import as_sparse
-from ...model.arrays import EPS, TINY, Array, clip, largest
+from ...model.arrays import EPS, TINY, Array, any_true, clip, largest
 from ...model.functions import Errors
 from ...model.matrix import Matrix
 from ...model.point import Point
@@ -75,7 +75,7 @@ class Model:
         norms = clip(MEMORY * self._norms, lin.column_norms, lin.column_norms / EPS**0.5)
         self._norms = norms
         least = LEAST_EFFECT * lin.norm / len(x) ** 0.5
-        if np.count_nonzero(norms * size <= least):
+        if any_true(norms * size <= least):
             # A variable that is tiny beside its own natural unit may just be passing through zero.
             typical_x = self.problem.h.typical_x(x) + TINY**0.25
             ceiling = (largest(norms * typical_x) or lin.norm or 1.0) / typical_x

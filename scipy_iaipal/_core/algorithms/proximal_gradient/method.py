@@ -119,7 +119,10 @@ def _minimise(panoc: Panoc, point: Point, target: float, far: float) -> tuple[St
             break
         update = psi.c * psi.distance(psi.problem.constraints(state.image))
         rounding = NOISE * EPS * norm(state.u) / state.gamma
-        enough = max(INEXACT * update * (count >= LEAST_STEPS), target * (count > 0), rounding)
+        # No step can bring the residual below the errors of differences.
+        error = norm(np.ravel(psi.scaling.size * state.point.gradient_error(psi.p)))
+        goal = max(target, error) * (count > 0)
+        enough = max(INEXACT * update * (count >= LEAST_STEPS), goal, rounding)
         if norm(state.r) / state.gamma <= enough:
             return state, True
         state = panoc.step(state)

@@ -131,6 +131,9 @@ class _Best:
         feasible = max(new.infeasibility, old.infeasibility) <= 1
         if feasible and abs(new.fun - old.fun) > tol * (abs(old.fun) + old.point.f_terms):
             return new.fun < old.fun
+        dominates = new.optimality <= old.optimality and new.infeasibility <= old.infeasibility
+        if dominates and new.subgradient_error is old.subgradient_error and not normwise:
+            return True
         steepest = max(largest(self._start.point.g), largest(new.point.g), largest(old.point.g))
         unit = self._tolerances.stationarity or tol * steepest + TINY
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..model.arrays import CLEAR, ROUNDING, TINY, Array, largest
+from ..model.arrays import CLEAR, ROUNDING, TINY, Array, any_true, largest
 from ..model.iterate import JUMP, Iterate
 from ..model.matrix import Matrix
 from ..model.point import Point
@@ -34,7 +34,7 @@ class KinkMonitor:
     @property
     def found(self) -> bool:
         """Whether some function has jumped more than once."""
-        return bool(self.jumps[self.jumps.argmax()] >= SURE)
+        return any_true(self.jumps >= SURE)
 
     @property
     def sides(self) -> Array:

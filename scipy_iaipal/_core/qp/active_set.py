@@ -24,10 +24,11 @@ def active_set(qp: Subproblem, working_set: Array, q: Array, limit: int) -> Step
     fewest, patience, best = len(working_set) + 1, PATIENCE, working_set
     dual: Array | None = None  # multipliers of the right signs, once pivoting is monotone
     minimise_on = face_solver(qp, q)
-    for _ in range(limit):
+    for pivot in range(limit):
         qp.work.count_inner()
         limits = np.where(working_set > 0, qp.high, qp.low)
-        working_set[np.isinf(limits)] = 0
+        if not pivot:  # only a guess can hold a limit that is infinite
+            working_set[np.isinf(limits)] = 0
         try:
             values, multipliers = minimise_on(working_set, limits)
         except Singular:  # too many dependent limits; the caller's other methods can cope

@@ -6,6 +6,7 @@ It spends more gradients where the run has kept to a few directions, as a symmet
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.linalg.lapack import dgesdd
 
 from ..model.arrays import CLEAR, Array, irregular, largest, norm
 from .candidate import Candidate
@@ -73,11 +74,12 @@ def _first_direction(space: Subspace, unmoved: Array) -> Array:
 
 def _unexplored(path: Sequence[Array], d: Array, scale: Array) -> tuple[Array, bool]:
     """The part of d outside the span of the steps, and whether they kept to a subspace."""
-    steps = np.diff(path, axis=0) / scale
+    points = np.array(path)
+    steps = (points[1:] - points[:-1]) / scale
     steps = steps[abs(steps).max(axis=1) > EXPLORED][-2 * len(d) - 1 :]
     if not len(steps):
         return d, False
-    _, values, directions = np.linalg.svd(steps, full_matrices=False)
+    _, values, directions, _ = dgesdd(steps, full_matrices=False)
     span = directions[values > EXPLORED]
     return d - span.dot(d).dot(span), 2 * len(span) < min(len(steps), len(d) + 1)
 

@@ -1,6 +1,7 @@
 """The Lagrangian's Hessian on a subspace of the critical cone, by differences of its gradient."""
 
 import numpy as np
+from scipy.linalg.lapack import dsyev
 
 from ..model.arrays import EPS, FINEST, TINY, Array, clip, largest, norm
 from ..model.certificate import Certificate
@@ -59,7 +60,7 @@ class Subspace:
         self.basis = np.concatenate((self.basis, [d / length]))
         self.products = np.concatenate((self.products, [product / length]))
         reduced = self.basis.dot(self.products.T)
-        self.values, self.vectors = np.linalg.eigh((reduced + reduced.T) / 2)
+        self.values, self.vectors, _ = dsyev((reduced + reduced.T) / 2)
         return True
 
     def quadratic(self, move: Array) -> float:

@@ -96,6 +96,29 @@ def test_the_radius_grows_at_once_where_the_model_is_exact():
     assert result.success and result.nit < 8
 
 
+def test_an_exact_step_in_a_linear_parameter_does_not_fling_the_others():
+    t, found = np.linspace(0, 20, 30), 0
+
+    def logistic(p):
+        return p[0] / (1 + np.exp(np.minimum(p[1] * (p[2] - t), 500)))
+
+    for seed in range(20):
+        truth = [1e4, 0.6, 9] * np.random.default_rng(seed).uniform(0.8, 1.2, 3)
+        result = least_squares(lambda p, y: logistic(p) - y, np.ones(3), args=[logistic(truth)])
+        found += result.success and result.x == pytest.approx(truth, rel=1e-5)
+    assert found >= 17  # a start of ones is far from any logistic curve's, so a few may be lost
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_fit_does_not_crawl_along_what_forward_differences_cannot_resolve(seed):
+    rng, V = np.random.default_rng(seed), np.vander(np.linspace(1990, 2020, 30), 3)
+    y = V @ ([0.0101, -40, 4e4] * rng.uniform(0.8, 1.2, 3)) + rng.normal(size=30)
+    result = least_squares(lambda p: V @ p - y, np.ones(3))
+    least = np.linalg.lstsq(V / V[0], y, rcond=None)[1][0] / 2
+    assert result.success and result.cost == pytest.approx(least, rel=1e-6)
+    assert result.ncalls < 400
+
+
 @pytest.mark.parametrize("days", [41, 47, 53])
 def test_a_column_that_shrinks_to_rounding_in_one_step(days):
     t = np.arange(days)

@@ -71,3 +71,12 @@ def test_a_far_cut_that_meets_a_concave_function_does_not_count_as_near():
     cuts = Cuts(np.zeros(2, int), y, np.array([-5.0, -2]), np.array([[-4.0], [-1]]), 0 * y, ones)
     measures = cuts.locality(np.zeros(1), -ones[:1], ones[:1], tolerance=0.0)
     np.testing.assert_allclose(measures, [4, 1], rtol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_an_equality_written_with_abs_gives_the_projection_on_its_plane(seed):
+    a, y = np.random.default_rng(seed).normal(size=(2, 3))
+    plane = {"type": "eq", "fun": lambda x: abs(a @ x - 1)}
+    result = iaipal(lambda x: np.sum((x - y) ** 2) + 1, np.zeros(3), constraints=plane)
+    assert result.success, result.message
+    assert result.x == pytest.approx(y - a * (a @ y - 1) / (a @ a), abs=1e-3)

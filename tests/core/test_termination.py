@@ -129,3 +129,13 @@ def test_a_logarithm_is_differenced_at_a_variable_far_below_its_start(least):
     )
     assert result.success
     assert result.x == pytest.approx([1, least], rel=1e-4, abs=0)
+
+
+@pytest.mark.parametrize("unit", [1e12, 2e13, 5e13])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_variable_that_falls_back_to_zero_is_differenced_at_the_size_that_it_had(unit, seed):
+    gains = np.random.default_rng(seed).uniform(0.1, 1.1, 3)
+    budget = {"type": "ineq", "fun": lambda x: 1 - (x / unit).sum()}
+    result = iaipal(lambda x: -gains @ x, np.zeros(3), bounds=Bounds(0), constraints=budget)
+    assert result.success, result.message
+    assert result.x / unit == pytest.approx(1.0 * (gains == gains.max()), abs=1e-6)

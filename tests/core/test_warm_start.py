@@ -1,10 +1,11 @@
-"""Warm starts in a receding-horizon loop on a linear system."""
+"""What warm starts cost: in a receding-horizon loop, on kinks and under a prox."""
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.optimize import Bounds, LinearConstraint
 
+from scipy_iaipal import prox
 from tests.support import solve
 
 STATES, INPUTS = 4, 2
@@ -73,3 +74,43 @@ def test_a_solve_from_its_own_answer_costs_little_more_than_the_termination_step
     assert again.fun == pytest.approx(first.fun, rel=1e-6)
     assert again.nit <= 2
     assert again.njev <= 15
+
+
+def hinge_loss(rng):
+    rows = rng.normal(size=(25, 4)) + 0.3
+    return {
+        "fun": lambda w: np.maximum(0, 1 - rows @ w).sum(),
+        "jac": lambda w: -rows.T @ (rows @ w < 1),
+        "x0": np.zeros(4),
+        "bounds": Bounds(-5, 5),
+    }
+
+
+def l1_constraint(rng):
+    y = np.array([3, -2, 0.2, -0.1, 0.3]) * rng.uniform(0.8, 1.2, 5)
+    constraint = {"type": "ineq", "fun": lambda x: 2 - abs(x).sum()}
+    return {"fun": lambda x: np.sum((x - y) ** 2), "x0": np.zeros(5), "constraints": constraint}
+
+
+@pytest.mark.parametrize("family", [hinge_loss, l1_constraint])
+def test_a_solve_from_its_own_answer_on_a_kink_costs_less_than_a_cold_one(family):
+    saved = 0
+    for seed in range(5):
+        arguments = family(np.random.default_rng(seed))
+        cold = solve(arguments)
+        warm = solve(arguments | {"x0": cold.x}, warm_start=cold)
+        assert cold.success and warm.success
+        assert warm.fun == pytest.approx(cold.fun, rel=1e-4)
+        saved += cold.nfev - warm.nfev
+    assert saved > 0
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_proximal_gradient_steps_end_at_the_error_of_differences(seed):
+    rng = np.random.default_rng(seed)
+    M, y = 3 * rng.normal(size=(6, 6)), 3 * rng.normal(size=6)
+    arguments = {"fun": lambda x: np.sum((M @ (x - y)) ** 2), "x0": np.zeros(6)}
+    first = solve(arguments, prox=prox.Ball(1.0))
+    y += 0.01 * rng.normal(size=6)
+    warm = solve(arguments | {"x0": first.x}, prox=prox.Ball(1.0), warm_start=first)
+    assert warm.success and warm.ninner < 100  # one subproblem's limit

@@ -14,6 +14,10 @@ from scipy_iaipal import OperatorConstraint, Status, iaipal, prox
 from scipy_iaipal._core.algorithms import stall
 from scipy_iaipal._core.algorithms.interior_point.barrier_parameter import BarrierParameter
 from scipy_iaipal._core.algorithms.interior_point.system import NewtonSystem
+from scipy_iaipal._core.model.iterate import DerivativeRequest, ExitReason, Iterate
+from scipy_iaipal._core.model.work import Work
+from scipy_iaipal._core.monitors.convergence import ConvergenceMonitor
+from scipy_iaipal._core.phase import Phase
 from tests.rules import cases, ordinary
 from tests.support import Spy, assert_solves, solve
 
@@ -139,6 +143,52 @@ def test_a_residual_near_rounding_is_lowered_for_as_long_as_it_falls():
     report = problems.certify(p, result.x)
     assert report.backward_error < 1e-14
     assert report.feasibility < 1e-14
+
+
+@pytest.mark.parametrize(("residuals", "chosen"), [((1e-5, 1e-4), 0), ((1e-4, 1e-5), 1)])
+def test_of_two_last_iterates_with_high_residuals_the_lower_is_returned(residuals, chosen):
+    monitor = SimpleNamespace(is_high=lambda c: True)
+    certificates = [SimpleNamespace(optimality=each, violation=0.0) for each in residuals]
+    last_two = [SimpleNamespace(passes=True, certificate=c) for c in certificates]
+    assert ConvergenceMonitor.answer(monitor, *last_two) is last_two[chosen]
+
+
+def test_a_phase_ends_although_each_stall_brings_new_derivatives():
+    point = SimpleNamespace(version=0)
+    accuracy = SimpleNamespace(version=1, uncontrolled=True, control_errors=lambda on: None)
+    problem = SimpleNamespace(accuracy=accuracy, work=Work())
+    monitor = SimpleNamespace(problem=problem, is_high=lambda c: False)
+
+    def stalling(problem, start):
+        for _ in range(1000):
+            yield DerivativeRequest(point, stalled=True)
+        pytest.fail("the phase did not end")
+
+    phase = Phase(monitor, None, stalling, Iterate(None))
+    assert not phase.advance() and phase.exit is ExitReason.STALLED
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_bound_with_a_logarithm_on_it_is_approached_a_digit_at_a_time(seed):
+    answer = 10 ** np.random.default_rng(seed).uniform(-9, -6, 3)
+
+    def fun(x):
+        return np.sum(x - answer * np.log(x)) if x.all() else np.inf
+
+    result = iaipal(fun, np.ones(3), jac=lambda x: 1 - answer / x, bounds=Bounds(0))
+    assert result.success and result.x == pytest.approx(answer, rel=1e-3)
+    assert result.nfev < 70  # steps of a quarter take about 100
+
+
+@pytest.mark.parametrize(("fall", "ends"), [(0.0, True), (1e-10, False)])
+def test_the_central_path_ends_once_f_is_still_at_feasible_points(fall, ends):
+    fields = {"complementarity": 1e-9, "dual_scale": 1, "primal_error": 0, "error": lambda mu: 1e-4}
+    states = [
+        SimpleNamespace(point=SimpleNamespace(f=1 - k * fall), w=np.ones(1), z=[1], **fields)
+        for k in range(10)
+    ]
+    barrier = BarrierParameter(states[0])
+    assert any(map(barrier.stalled, states)) is ends
 
 
 def test_mu_falls_at_most_a_thousandfold_when_the_affine_step_reaches_the_boundary():

@@ -7,7 +7,7 @@ In the monotone mode, mu stays fixed until its barrier problem is solved.
 import math
 from collections import deque
 
-from ...model.arrays import Array, largest
+from ...model.arrays import ROUNDING, Array, largest
 from ..stall import RunningMinimum
 from .slack_form import State
 from .system import Step, max_step
@@ -30,12 +30,17 @@ class BarrierParameter:
         self.adaptive = len(state.z) > 0
         self._errors: deque[float] = deque([math.inf], maxlen=MEMORY)  # in the adaptive mode
         self._least_error = RunningMinimum()
+        self._f = math.inf  # at the last iterate
 
     def stalled(self, state: State) -> bool:
         """Record the error at an iterate, and say whether it has stopped falling."""
         self._least_error.update(state.error(0.0))
         violation = state.primal_error / max(largest(state.w), 1.0)
-        converged = max(state.complementarity / state.dual_scale, violation) < CONVERGED
+        # An inexact Hessian can hold mu up long after f has ceased to change.
+        settled = abs(state.point.f - self._f) <= ROUNDING * abs(state.point.f)
+        self._f = state.point.f
+        complementary = state.complementarity / state.dual_scale < CONVERGED
+        converged = violation < CONVERGED and (complementary or settled)
         return self._least_error.age > (MEMORY if converged else PATIENCE)
 
     def update(self, state: State, affine: Step) -> Array | float:

@@ -99,7 +99,7 @@ def bundle(problem: Problem, start: Certificate, sides: Array, lengths: Array) -
                 yield DerivativeRequest(centre, noise=False)
                 centre = problem.point(x, gradient_from=centre if sides[m] else None) or centre
                 differentiated = centre
-                combined, kinks = aggregate(centre, active)
+                continue
             c = certify(problem, combined, v, 0.0, normal=qp.normal)
             certifiable = largest(c.residual * scale) <= HIDDEN * tolerance
             may_finish = (certifiable or not kinks) and not straddles_kink(centre, v, combined)

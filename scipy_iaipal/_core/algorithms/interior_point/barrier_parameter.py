@@ -7,7 +7,7 @@ In the monotone mode, mu stays fixed until its barrier problem is solved.
 import math
 from collections import deque
 
-from ...model.arrays import ROUNDING, Array, largest
+from ...model.arrays import ROUNDING, TINY, Array, largest
 from ..stall import RunningMinimum
 from .slack_form import State
 from .system import Step, max_step
@@ -67,7 +67,7 @@ class BarrierParameter:
         dz = max_step(state.z, affine.z, 0.0) * affine.z
         now = state.complementarity
         predicted = float((state.gaps + dgaps) @ (state.z + dz)) / len(dz)
-        centring = max(min(predicted / now, 1.0) ** 3, MIN_CENTRING)
+        centring = max(min(predicted / (now + TINY), 1.0) ** 3, MIN_CENTRING)
         floor = min(now, LAG * max(state.primal_error, state.dual_error))
         self.mu = max(centring * now, floor, MIN_MU)
         return self.mu - dgaps * dz

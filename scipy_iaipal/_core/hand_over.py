@@ -20,18 +20,26 @@ class HandOver:
     def __init__(self, problem: Problem, typical: TypicalX) -> None:
         self.problem, self.typical = problem, typical
         self.sides = np.zeros(len(problem.lower) + 1)
+        self.taken_place = False  # whether the bundle method has been started
 
-    def to_bundle(self, first: Point, at: Certificate, sides: Array) -> Algorithm:
-        """The bundle method for these kinks and earlier ones, where SQP has come from `first`."""
+    def to_bundle(self, first: Point, at: Certificate, sides: Array, v: Array) -> Algorithm:
+        """The bundle method for these kinks and earlier ones, where SQP has come from `first`.
+
+        One kink can hide another. So f gets cuts too, as does each function with a multiplier in v.
+        """
         problem, point, self._before = self.problem, at.point, at
+        self.taken_place = True
         self.sides = np.where(sides, sides, self.sides)
+        suspected = np.sign(np.append(v, 1.0))
+        suspected[: problem.A.m] = 0.0
+        sides = np.where(self.sides, self.sides, suspected)
         if abs(first.f - point.f) <= CLEAR**2 * problem.value_noise(point):
             lengths = abs(first.x)  # no step has shown a length
         else:  # differences need long steps
             lengths = self.typical.length if point.exact else self.typical.size
-        lengths = variable_scales(problem, point, self.sides, lengths)
+        lengths = variable_scales(problem, point, sides, lengths)
         problem.accuracy.restart(lengths)
-        return partial(bundle, sides=self.sides, lengths=lengths)
+        return partial(bundle, sides=sides, known=self.sides != 0, lengths=lengths)
 
     def from_bundle(self, end: Certificate, as_noise: bool) -> Certificate:
         """The better of its two ends. With `as_noise`, small kinks count as noise from there on."""
@@ -41,10 +49,3 @@ class HandOver:
         if as_noise:
             self.problem.accuracy.measure(c.point.x, thorough=True)
         return certify_start(self.problem, c.point.x) or c
-
-
-def possible_kinks(problem: Problem, v: Array) -> Array:
-    """The `sides` for an answer with these multipliers: f, and each active constraint function."""
-    sides: Array = np.sign(np.append(v, 1.0))
-    sides[: problem.A.m] = 0.0
-    return sides

@@ -21,7 +21,7 @@ from .algorithms.interior_point.method import interior_point
 from .algorithms.primal_dual.method import primal_dual
 from .algorithms.proximal_gradient.method import proximal_gradient
 from .algorithms.sqp.method import sqp
-from .hand_over import HandOver, possible_kinks
+from .hand_over import HandOver
 from .hessians.sparse import DifferencedHessian, GivenHessian, Hessian, NotSparse
 from .model.arrays import Array, inward, largest
 from .model.certificate import Certificate
@@ -103,7 +103,7 @@ class _Run:
         if self.fit is not None:
             self._switch(self.fit)
             return
-        if warm and warm.on_kink and self._bundle(possible_kinks(problem, warm.v)):
+        if warm and warm.on_kink and self._bundle(warm.v):
             return
         if self.suits_barrier and _looks_sparse(problem, c) and self._interior_point(dense=False):
             return
@@ -206,7 +206,7 @@ class _Run:
         if not at.passes:
             return self.phase.outcome()
         refuted = at is self.restarts.left and self.restarts.refutation(at)
-        kinked = self.hand_over.sides[-1] and hides_kinks(self.problem, at, self.monitor.typical)
+        kinked = self.hand_over.taken_place and hides_kinks(self.problem, at, self.monitor.typical)
         return Outcome(Status.STALLED if refuted or kinked else Status.SUCCESS, at)
 
     # 5. Fallbacks.
@@ -223,7 +223,7 @@ class _Run:
             pass
         elif ended and self.in_bundle:
             self._leave_bundle()
-        elif Event.KINKS in events and self._bundle(self.kinks.sides):
+        elif Event.KINKS in events and self._bundle(c.v):
             pass
         elif Event.CONCAVE in events and self._suits_homotopy and self._may_try("homotopy"):
             self._homotopy()
@@ -290,12 +290,12 @@ class _Run:
         self.at = Iterate(self.first)
         self._switch(partial(homotopy, length=length))
 
-    def _bundle(self, sides: Array) -> bool:
-        """Start the bundle method for these kinks, if it suits the problem and has a try left."""
+    def _bundle(self, v: Array) -> bool:
+        """Start the bundle method with these multipliers, if it suits and has a try left."""
         if not (self.problem.suits_sqp and self.small and self._may_try("bundle", BUNDLES)):
             return False
-        method = self.hand_over.to_bundle(self.first.point, self.at.certificate, sides)
-        self._switch(method, in_bundle=True)
+        first, at = self.first.point, self.at.certificate
+        self._switch(self.hand_over.to_bundle(first, at, self.kinks.sides, v), in_bundle=True)
         return True
 
     def _leave_bundle(self) -> None:

@@ -12,9 +12,9 @@ OVERSIZE = 1e3  # a variable whose term is so many times the others' has started
 def variable_scales(problem: Problem, point: Point, sides: Array, size: Array) -> Array:
     """The `size` of each variable, raised to that at which it matters to the kinked functions."""
     h = problem.h
-    derivatives = point.J.abs_tdot(abs(sides[:-1])) + sides[-1] * abs(point.g) + TINY
+    derivatives = point.J.abs_tdot(abs(sides[:-1])) + abs(point.g) + TINY
     terms = largest(derivatives * point.x) + abs(point.f)
-    if sides[-1] and terms:
+    if terms:
         size = np.minimum(size, OVERSIZE * terms / derivatives)
     most = np.minimum(largest(size) or 1.0, np.maximum(h.upper - h.lower, size))
     scale = clip(largest(derivatives * size) / derivatives, size, most) if size.any() else most

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...model.arrays import Array
+from ...model.arrays import COARSEST, Array
 from ...model.functions import Errors
 from ...model.iterate import JUMP
 from ...model.matrix import Matrix
@@ -43,6 +43,22 @@ def aggregate(centre: Point, active: Cuts) -> tuple[Point, dict[int, Array]]:
         radius=NEAR,
     )
     return point, dict(zip(functions.tolist(), gradients[functions], strict=True))
+
+
+def notable(
+    aggregates: dict[int, Array], centre: Point, active: Cuts, known: Array
+) -> dict[int, Array]:
+    """The aggregates of the functions that are `known` to have kinks, or whose gradients differ.
+
+    Those gradients are the active cuts' and the centre's. If none differ, all are returned.
+    """
+    own = gradients_of(centre)[0]
+
+    def differs(i: int) -> bool:
+        gradients = np.vstack((own[i], active.gradient[active.function == i]))
+        return bool(np.ptp(gradients, axis=0).max() > COARSEST * abs(gradients).max())
+
+    return {i: g for i, g in aggregates.items() if known[i] or differs(i)} or aggregates
 
 
 def error_tolerance(problem: Problem, point: Point, scale: Array) -> float:

@@ -114,20 +114,28 @@ class Sampler:
                 ones = np.ones(len(self.functions))
                 own = (part[self.functions] for part in (values_of(point), *gradients_of(point)))
                 cuts = Cuts._make((self.functions, np.outer(ones, y), *own, ones))
-                if not cuts.error.any() or self._is_accurate(cuts, y):
-                    return point, cuts
+                checked = self._checked(cuts, y) if cuts.error.any() else cuts
+                if checked is not None:
+                    return point, checked
             if attempt:  # a single failure may be chance
                 self.radius = min(2 * self.radius, NEAR / 2)
             least = max(least, self.radius)
         return None
 
-    def _is_accurate(self, cuts: Cuts, y: Array) -> bool:
-        """Whether the cuts from y predict the values half a difference step behind it.
+    def _checked(self, cuts: Cuts, y: Array) -> Cuts | None:
+        """The cuts from y, if they predict the values half a difference step behind it.
 
         Forward differences of a convex function all err upwards, so their errors cannot cancel.
+        A constraint's miss is added to its errors, since its multiplier can magnify it.
         """
         step = EPS**0.5 / 2 * self.scale
         z = np.maximum(y - step, self.problem.h.lower)
         sizes = abs(cuts.gradient)
-        allowed = MISMATCH * sizes @ step + NOISE * EPS * (abs(cuts.value) + sizes @ abs(z))
-        return all_true(abs(cuts.linearisation_errors(z, evaluate(self.problem, z))) <= allowed)
+        rounding = NOISE * EPS * (abs(cuts.value) + sizes @ abs(z))
+        misses = abs(cuts.linearisation_errors(z, evaluate(self.problem, z))) - rounding
+        if not all_true(misses <= MISMATCH * sizes @ step):
+            return None
+        misses = np.maximum(misses, 0.0) * (cuts.function < len(self.problem.lower))
+        return cuts._replace(
+            error=cuts.error + np.outer(misses, 1 / step) / len(y) * (cuts.error > 0)
+        )

@@ -21,11 +21,18 @@ from ...linalg.dense import Singular
 from ...model.arrays import Array, clip, finite, largest
 from ...model.certificate import Certificate, certify
 from ...model.feasibility import feasibility_tolerances
-from ...model.iterate import DerivativeRequest, ExitReason, Iterate, Iterates
+from ...model.iterate import JUMP, DerivativeRequest, ExitReason, Iterate, Iterates
 from ...model.point import Point
 from ...model.problem import Problem
 from ..back_off import backed_off_limits
-from .aggregate import aggregate, error_tolerance, overestimates, shows_kink, straddles_kink
+from .aggregate import (
+    aggregate,
+    error_tolerance,
+    notable,
+    overestimates,
+    shows_kink,
+    straddles_kink,
+)
 from .cuts import NEAR, RADIUS, Sampler, evaluate, values_of
 from .metric import Metric
 from .subproblem import Solution, solve_subproblem
@@ -37,14 +44,18 @@ BACK_OFF = 0.1  # share of its tolerance by which an inequality is tightened, so
 MISSED = 0.1  # share of the error tolerance by which a cut may always miss its trial point
 HIDDEN = 100.0  # the residual may hide a fall of so many error tolerances over the scale of x
 PATIENCE = 5  # steps without progress, after which B is too small in many directions
+TRIAL_STEPS = 3  # in which a kink must show, if only a warm start has suggested one
 STIFFEN = 1.3  # the factor on B for each further step that raises the merit function
 
 
-def bundle(problem: Problem, start: Certificate, sides: Array, lengths: Array) -> Iterates:
+def bundle(
+    problem: Problem, start: Certificate, sides: Array, known: Array, lengths: Array
+) -> Iterates:
     """Yield x after each QP.
 
-    `sides` has m + 1 entries: 1 or -1 for the active limit of a constraint that has kinks, then 1
-    if f has kinks, and 0 for each smooth function. `lengths` are from `variable_scales`.
+    `sides` has m + 1 entries: 1 or -1 for the active limit of a constraint that gets cuts, 0 for
+    one that is taken to be smooth, and then 1 for f. `known` masks the functions that have shown
+    kinks. `lengths` are from `variable_scales`.
     """
     h, x0, m = problem.h, start.point.x, len(start.v)
     sides, scale = sides.copy(), lengths
@@ -61,6 +72,8 @@ def bundle(problem: Problem, start: Certificate, sides: Array, lengths: Array) -
     memory = 3 * (len(x0) + len(sampler.functions))  # of cuts
     tolerance = 0.0  # on linearisation errors
     idle = 0  # iterations since the merit function last fell by more than that
+
+    unconfirmed = 0 if known.any() else TRIAL_STEPS  # steps that are left for a kink to show
 
     while idle <= 3 * memory:
         idle += 1
@@ -97,16 +110,16 @@ def bundle(problem: Problem, start: Certificate, sides: Array, lengths: Array) -
         if converged and not far.any():
             if centre is not differentiated:
                 yield DerivativeRequest(centre, noise=False)
-                centre = problem.point(x, gradient_from=centre if sides[m] else None) or centre
+                centre = problem.point(x, gradient_from=centre) or centre
                 differentiated = centre
                 continue
             c = certify(problem, combined, v, 0.0, normal=qp.normal)
             certifiable = largest(c.residual * scale) <= HIDDEN * tolerance
-            may_finish = (certifiable or not kinks) and not straddles_kink(centre, v, combined)
+            may_finish = certifiable and not straddles_kink(centre, v, combined)
             if may_finish and not shows_kink(problem, combined, active, jumps):
                 return ExitReason.FINISHED
             if certifiable:
-                iterate = Iterate(c, "bundle", qp.d, kinks=kinks)
+                iterate = Iterate(c, "bundle", qp.d, kinks=notable(kinks, centre, active, known))
         if iterate is None:
             c = certify(problem, centre, v, 0.0, normal=qp.normal)
             iterate = Iterate(c, "bundle", qp.d, interior=True)
@@ -142,6 +155,11 @@ def bundle(problem: Problem, start: Certificate, sides: Array, lengths: Array) -
         if sample is None:
             return ExitReason.UNSUITED
         point, new = sample
+        if unconfirmed:
+            parabolic = _is_parabolic(centre, point, v)
+            if parabolic and unconfirmed == 1:
+                return ExitReason.FINISHED
+            unconfirmed = unconfirmed - 1 if parabolic else 0
         inactive = qp.weights == 0
         oldest = inactive.cumsum() <= len(inactive) - memory
         cuts = cuts.subset(~(inactive & oldest)).joined(new)
@@ -170,6 +188,8 @@ def bundle(problem: Problem, start: Certificate, sides: Array, lengths: Array) -
         is_overshoot = actual < 0 and not negligible
         if is_overshoot and idle > PATIENCE:
             metric.B *= STIFFEN
+        if not finite(metric.B):  # multipliers can diverge on a constraint with no interior
+            break
         metric.bound(relax=serious and actual > GOOD * predicted)
     return ExitReason.STALLED
 
@@ -177,3 +197,10 @@ def bundle(problem: Problem, start: Certificate, sides: Array, lengths: Array) -
 def _moved(point: Point, x: Array, values: Array) -> Point:
     """x with its m + 1 values, and with the derivatives of a point beside it."""
     return replace(point, x=x, f=float(values[-1]), constraints=values[:-1])
+
+
+def _is_parabolic(old: Point, new: Point, v: Array) -> bool:
+    """Whether the trapezoid rule gives the change in the Lagrangian, as it does across no kink."""
+    before, after = (point.lagrangian_gradient(v).dot(new.x - old.x) for point in (old, new))
+    change = new.f - old.f + v.dot(new.constraints - old.constraints)
+    return bool(abs(change - (before + after) / 2) <= JUMP * abs(after - before))

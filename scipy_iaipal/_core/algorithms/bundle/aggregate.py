@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...model.arrays import COARSEST, Array
+from ...model.arrays import Array
 from ...model.functions import Errors
 from ...model.iterate import JUMP
 from ...model.matrix import Matrix
@@ -56,7 +56,7 @@ def notable(
 
     def differs(i: int) -> bool:
         gradients = np.vstack((own[i], active.gradient[active.function == i]))
-        return bool(np.ptp(gradients, axis=0).max() > COARSEST * abs(gradients).max())
+        return bool(np.ptp(gradients, axis=0).max() > JUMP * abs(gradients).max())
 
     return {i: g for i, g in aggregates.items() if known[i] or differs(i)} or aggregates
 

@@ -136,6 +136,5 @@ class Sampler:
         if not all_true(misses <= MISMATCH * sizes @ step):
             return None
         misses = np.maximum(misses, 0.0) * (cuts.function < len(self.problem.lower))
-        return cuts._replace(
-            error=cuts.error + np.outer(misses, 1 / step) / len(y) * (cuts.error > 0)
-        )
+        errors = np.outer(misses, 1 / step) / len(y) * (cuts.error > 0)
+        return cuts._replace(error=cuts.error + errors)

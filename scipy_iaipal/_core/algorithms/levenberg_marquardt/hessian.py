@@ -36,7 +36,6 @@ class Hessian:
     R: Matrix
     S: Any = None
     damping = 0.0
-    has_unresolved_directions = False  # whether any singular value of J is lost in its errors
     _key: Any = None
 
     def curvature(self, d: Array) -> float:
@@ -88,14 +87,16 @@ class DenseHessian(Hessian):
 
     least_damping = 1e-24  # only a column of zeros needs any
 
-    def __init__(self, J: Array, errors: Array) -> None:
-        """`errors` holds the norm of the error in each column of the m x n Jacobian J."""
+    def __init__(self, J: Array, errors: Array, caution: float) -> None:
+        """`errors` holds the norm of the error in each column of the m x n Jacobian J.
+
+        Singular values that are lost in those errors are raised, in proportion to `caution`.
+        """
         sigma, Vt = singular_values(J)
         # Where J is all error, so is the gradient. Some curvature keeps x from wandering there.
         error = abs(Vt).dot(errors + len(Vt) * EPS)
-        self.has_unresolved_directions = any_true(sigma <= error)
-        if self.has_unresolved_directions:
-            sigma = np.where(sigma > error, sigma, error**0.25)
+        if any_true(sigma <= error):
+            sigma = np.where(sigma > error, sigma, np.maximum(caution * error**0.25, sigma))
         self._sigma, self._Vt = sigma, Vt
         self.R = Matrix(sigma[:, None] * Vt)
 

@@ -21,7 +21,7 @@ from ...model.arrays import ROUNDING, TINY, Array, any_true, largest
 from ...model.certificate import Certificate, certify
 from ...model.iterate import DerivativeRequest, ExitReason, Iterate, Iterates
 from ...model.problem import Problem
-from ..stall import IDLE, StallDetector
+from ..stall import StallDetector
 from .model import Model
 from .squares import Linearisation, Squares
 from .subproblem import PENALTY, Step, Subproblem
@@ -53,7 +53,8 @@ def _iterate(problem: Problem, start: Certificate, squares: Squares, model: Mode
     last_move = 0.0
     while True:
         # Steps 1 and 2.
-        sub = model.subproblem(point, squares.linearisation(point.x), v, working_set)
+        lin = squares.linearisation(point.x)
+        sub = model.subproblem(point, lin, v, working_set, region.caution)
         undamped = sub.solve(sub.hessian.least_damping, sub.g)
         working_set = undamped.working_set
         move = largest(undamped.d * sub.scale / (model.size + TINY))
@@ -69,9 +70,8 @@ def _iterate(problem: Problem, start: Certificate, squares: Squares, model: Mode
         if inconsistent > INCONSISTENT:
             return ExitReason.UNSUITED
 
-        # Step 3. Steps crawl along a direction that forward differences cannot resolve.
-        unresolved = point.uncontrolled and sub.hessian.has_unresolved_directions
-        trial = None if unresolved and detector.idle > IDLE else region.search(sub, undamped)
+        # Step 3.
+        trial = region.search(sub, undamped)
         if trial is None or detector.stalled(iterate.certificate, trial.reduction, passes):
             yield DerivativeRequest(point, stalled=True, thorough=not point.uncontrolled)
             new = problem.refined(point)

@@ -40,16 +40,17 @@ class Model:
         self._nonlinear = slice(problem.A.m, len(problem.lower))  # among the constraints
 
     def subproblem(
-        self, point: Point, lin: Linearisation, v: Array, working_set: Array
+        self, point: Point, lin: Linearisation, v: Array, working_set: Array, caution: float
     ) -> Subproblem:
-        """That at a point, for the last multipliers v."""
+        """That at a point, for the last multipliers v. `DenseHessian` explains `caution`."""
         problem = self.problem
         scale = self._scale(point.x, lin)
         sub = Subproblem(problem, point, lin, scale, v, working_set)
         R = self._stored(lin.J).scaled(lin.roots, scale)
         if self.dense:
             errors = 0.0 if lin.errors is None else lin.weighted_norms(lin.errors.jacobian)
-            sub.hessian = DenseHessian(R.data, np.minimum(errors, lin.column_norms) * scale)
+            errors = np.minimum(errors, lin.column_norms) * scale
+            sub.hessian = DenseHessian(R.data, errors, caution)
         else:
             self._kkt = self._kkt or Kkt(R.n, R.m + len(v))
             sub.hessian = SparseHessian(R, sub.scaled.J, self._kkt)

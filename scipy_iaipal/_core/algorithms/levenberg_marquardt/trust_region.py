@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.arrays import EPS, Array, norm
+from ...model.arrays import CLEAR, EPS, Array, norm
 from .squares import Squares
 from .subproblem import Step, Subproblem
 
@@ -19,6 +19,7 @@ from .subproblem import Step, Subproblem
 ACCEPTED = 1e-4  # from here up, the step is taken
 POOR = 0.25  # below this, the radius shrinks
 GOOD = 0.75  # from here up, it grows
+LINEAR = 1.5  # above this, the model has far too much curvature; a linear f gives 2
 SHRINK = 0.3  # factor on the radius after a poor step
 GROW = 2.0  # the least factor on the radius after a good step
 AIM = 0.1  # error in the ratio that is aimed at, when the radius grows by more
@@ -46,6 +47,7 @@ class TrustRegion:
     squares: Squares
     radius: float = math.nan  # in scaled variables
     penalty: float = 0.0
+    caution: float = 1.0  # the factor on the stand-ins for singular values that errors hide
     safe_radius: float = math.inf  # a lesser one to fall back on, if the radius has just leapt
 
     def search(self, sub: Subproblem, undamped: Step) -> Trial | None:
@@ -68,6 +70,8 @@ class TrustRegion:
             if step.length > safe_radius and not abs(ratio - 1) <= AIM:
                 self.radius = safe_radius
                 continue
+            if ratio > LINEAR and step is undamped:
+                self.caution /= CLEAR
             if ratio < POOR:
                 self.radius = SHRINK * min(step.length, self.radius)
             elif ratio >= GOOD:

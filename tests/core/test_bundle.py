@@ -80,3 +80,39 @@ def test_an_equality_written_with_abs_gives_the_projection_on_its_plane(seed):
     result = iaipal(lambda x: np.sum((x - y) ** 2) + 1, np.zeros(3), constraints=plane)
     assert result.success, result.message
     assert result.x == pytest.approx(y - a * (a @ y - 1) / (a @ a), abs=1e-3)
+
+
+def planted_on_an_l1_ball(seed, weight):
+    """A convex problem built from its KKT conditions at `answer`, where f is 1.
+
+    The constraint has two kinks there, and f has one unless its `weight` is zero.
+    """
+    rng = np.random.default_rng(seed)
+    answer, row, offset = 2 * rng.normal(size=(3, 5))
+    offset[:2] = 0.0
+    subgradient = np.where(offset, np.sign(offset), rng.uniform(-0.8, 0.8, 5))
+    M = 3 * rng.normal(size=(5, 5))
+    g = -2 * subgradient - 0.3 * weight * row
+
+    def fun(x):
+        d = x - answer
+        return 1 + g @ d + (d @ d + np.sum((M @ d) ** 2)) / 2 + weight * abs(row @ d)
+
+    ball = {"type": "ineq", "fun": lambda x: abs(offset).sum() - abs(x - answer + offset).sum()}
+    return iaipal(fun, rng.normal(size=5), constraints=ball)
+
+
+@pytest.mark.parametrize("weight", [0.0, 0.2])
+@pytest.mark.parametrize("seed", range(12))
+def test_the_kinks_of_a_constraint_are_not_taken_for_noise(seed, weight):
+    result = planted_on_an_l1_ball(seed, weight)
+    assert result.success, result.message
+    assert result.fun == pytest.approx(1, abs=1e-4)
+    assert "Noise" not in result.message
+
+
+def test_a_smooth_objective_is_not_named_beside_a_kinked_constraint():
+    ball = {"type": "ineq", "fun": lambda x: 1 - abs(x).sum()}
+    result = iaipal(lambda x: np.sum((x - [2, 0.3]) ** 2), [0.2, 0.2], constraints=ball)
+    assert result.success and result.x == pytest.approx([1, 0], abs=1e-4)
+    assert "kink of `constraints[0]`" in result.message

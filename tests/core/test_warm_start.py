@@ -106,6 +106,21 @@ def test_a_solve_from_its_own_answer_on_a_kink_costs_less_than_a_cold_one(family
 
 
 @pytest.mark.parametrize("seed", range(4))
+def test_a_warm_start_leaves_the_bundle_method_if_the_kink_has_gone(seed):
+    rng = np.random.default_rng(seed)
+    M, y = rng.normal(size=(5, 5)) * np.logspace(0, 2, 5), rng.normal(size=5)
+    first = solve({"fun": lambda x: 1 + abs(x - y).sum(), "x0": np.zeros(5)})
+    routes = []
+    smooth = {
+        "fun": lambda x: 1 + np.sum((M @ (x - y - 0.1)) ** 2),
+        "callback": lambda intermediate_result: routes.append(intermediate_result.route),
+    }
+    result = solve(smooth | {"x0": first.x}, warm_start=first)
+    assert first.route == "bundle" and routes.count("bundle") <= 3
+    assert result.success and result.fun == pytest.approx(1)
+
+
+@pytest.mark.parametrize("seed", range(4))
 def test_proximal_gradient_steps_end_at_the_error_of_differences(seed):
     rng = np.random.default_rng(seed)
     M, y = 3 * rng.normal(size=(6, 6)), 3 * rng.normal(size=6)

@@ -191,6 +191,13 @@ def test_the_central_path_ends_once_f_is_still_at_feasible_points(fall, ends):
     assert any(map(barrier.stalled, states)) is ends
 
 
+def test_a_complementarity_that_has_underflowed_divides_nothing():
+    tiny = np.full(1, 1e-200)
+    errors = {"primal_error": 0, "dual_error": 0, "error": lambda mu: 1.0}
+    state = SimpleNamespace(complementarity=0.0, gaps=tiny, z=tiny, **errors)
+    assert BarrierParameter(state).update(state, SimpleNamespace(gaps=-tiny, z=-tiny)) > 0
+
+
 def test_mu_falls_at_most_a_thousandfold_when_the_affine_step_reaches_the_boundary():
     one = np.ones(1)
     errors = {"primal_error": 0, "dual_error": 0, "error": lambda mu: 1.0}

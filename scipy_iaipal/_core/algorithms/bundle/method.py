@@ -2,7 +2,8 @@
 
 As in Curtis, Robinson and Zhou (2019), the step minimises a cutting-plane model plus a quadratic
 term, whose matrix B is a damped and bounded quasi-Newton approximation. Here B also learns from
-null steps, and constraints enter as they do in SQP. x is the stability centre.
+null steps, and constraints enter as they do in SQP. x is the stability centre. After a warm start,
+it stops if its first steps meet no kink.
 
 1. Solve the QP of `subproblem.py`. Its multipliers weigh the cuts of each function.
 2. If the step is short, and the active cuts are from near x and meet their functions there,
@@ -72,7 +73,6 @@ def bundle(
     memory = 3 * (len(x0) + len(sampler.functions))  # of cuts
     tolerance = 0.0  # on linearisation errors
     idle = 0  # iterations since the merit function last fell by more than that
-
     unconfirmed = 0 if known.any() else TRIAL_STEPS  # steps that are left for a kink to show
 
     while idle <= 3 * memory:

@@ -22,24 +22,18 @@ class HandOver:
         self.sides = np.zeros(len(problem.lower) + 1)
         self.taken_place = False  # whether the bundle method has been started
 
-    def to_bundle(self, first: Point, at: Certificate, sides: Array, v: Array) -> Algorithm:
-        """The bundle method for these kinks and earlier ones, where SQP has come from `first`.
-
-        One kink can hide another. So f gets cuts too, as does each function with a multiplier in v.
-        """
+    def to_bundle(self, first: Point, at: Certificate, sides: Array, warm: bool) -> Algorithm:
+        """The bundle method for these kinks and earlier ones, where SQP has come from `first`."""
         problem, point, self._before = self.problem, at.point, at
         self.taken_place = True
         self.sides = np.where(sides, sides, self.sides)
-        suspected = np.sign(np.append(v, 1.0))
-        suspected[: problem.A.m] = 0.0
-        sides = np.where(self.sides, self.sides, suspected)
         if abs(first.f - point.f) <= CLEAR**2 * problem.value_noise(point):
             lengths = abs(first.x)  # no step has shown a length
         else:  # differences need long steps
             lengths = self.typical.length if point.exact else self.typical.size
-        lengths = variable_scales(problem, point, sides, lengths)
+        lengths = variable_scales(problem, point, self.sides, lengths)
         problem.accuracy.restart(lengths)
-        return partial(bundle, sides=sides, known=self.sides != 0, lengths=lengths)
+        return partial(bundle, sides=self.sides, lengths=lengths, warm=warm)
 
     def from_bundle(self, end: Certificate, as_noise: bool) -> Certificate:
         """The better of its two ends. With `as_noise`, small kinks count as noise from there on."""

@@ -103,7 +103,7 @@ class _Run:
         if self.fit is not None:
             self._switch(self.fit)
             return
-        if warm and warm.on_kink and self._bundle(warm.v):
+        if warm and warm.kinks is not None and self._bundle(warm.kinks, warm=True):
             return
         if self.suits_barrier and _looks_sparse(problem, c) and self._interior_point(dense=False):
             return
@@ -223,7 +223,7 @@ class _Run:
             pass
         elif ended and self.in_bundle:
             self._leave_bundle()
-        elif Event.KINKS in events and self._bundle(c.v):
+        elif Event.KINKS in events and self._bundle(self.kinks.sides):
             pass
         elif Event.CONCAVE in events and self._suits_homotopy and self._may_try("homotopy"):
             self._homotopy()
@@ -290,12 +290,12 @@ class _Run:
         self.at = Iterate(self.first)
         self._switch(partial(homotopy, length=length))
 
-    def _bundle(self, v: Array) -> bool:
-        """Start the bundle method with these multipliers, if it suits and has a try left."""
+    def _bundle(self, sides: Array, warm: bool = False) -> bool:
+        """Start the bundle method for these kinks, if it suits the problem and has a try left."""
         if not (self.problem.suits_sqp and self.small and self._may_try("bundle", BUNDLES)):
             return False
         first, at = self.first.point, self.at.certificate
-        self._switch(self.hand_over.to_bundle(first, at, self.kinks.sides, v), in_bundle=True)
+        self._switch(self.hand_over.to_bundle(first, at, sides, warm), in_bundle=True)
         return True
 
     def _leave_bundle(self) -> None:

@@ -55,7 +55,7 @@ class WarmStart:
     v: Array
     penalty: float
     curvature: Array | None  # a matrix or its diagonal, in the user's units
-    on_kink: bool = False  # whether the bundle method ended that run
+    kinks: Array | None = None  # the bundle method's `sides`, if that ended the run
 
 
 @dataclass(frozen=True)

@@ -45,22 +45,6 @@ def aggregate(centre: Point, active: Cuts) -> tuple[Point, dict[int, Array]]:
     return point, dict(zip(functions.tolist(), gradients[functions], strict=True))
 
 
-def notable(
-    aggregates: dict[int, Array], centre: Point, active: Cuts, known: Array
-) -> dict[int, Array]:
-    """The aggregates of the functions that are `known` to have kinks, or whose gradients differ.
-
-    Those gradients are the active cuts' and the centre's. If none differ, all are returned.
-    """
-    own = gradients_of(centre)[0]
-
-    def differs(i: int) -> bool:
-        gradients = np.vstack((own[i], active.gradient[active.function == i]))
-        return bool(np.ptp(gradients, axis=0).max() > JUMP * abs(gradients).max())
-
-    return {i: g for i, g in aggregates.items() if known[i] or differs(i)} or aggregates
-
-
 def error_tolerance(problem: Problem, point: Point, scale: Array) -> float:
     """The weighted linearisation error that the cuts of an aggregate point may have, beyond noise.
 

@@ -26,14 +26,7 @@ from ...model.iterate import JUMP, DerivativeRequest, ExitReason, Iterate, Itera
 from ...model.point import Point
 from ...model.problem import Problem
 from ..back_off import backed_off_limits
-from .aggregate import (
-    aggregate,
-    error_tolerance,
-    notable,
-    overestimates,
-    shows_kink,
-    straddles_kink,
-)
+from .aggregate import aggregate, error_tolerance, overestimates, shows_kink, straddles_kink
 from .cuts import NEAR, RADIUS, Sampler, evaluate, values_of
 from .metric import Metric
 from .subproblem import Solution, solve_subproblem
@@ -50,16 +43,18 @@ STIFFEN = 1.3  # the factor on B for each further step that raises the merit fun
 
 
 def bundle(
-    problem: Problem, start: Certificate, sides: Array, known: Array, lengths: Array
+    problem: Problem, start: Certificate, sides: Array, lengths: Array, warm: bool
 ) -> Iterates:
     """Yield x after each QP.
 
-    `sides` has m + 1 entries: 1 or -1 for the active limit of a constraint that gets cuts, 0 for
-    one that is taken to be smooth, and then 1 for f. `known` masks the functions that have shown
-    kinks. `lengths` are from `variable_scales`.
+    `sides` has m + 1 entries: 1 or -1 for the active limit of a constraint that has kinks, then 1
+    if f has shown any, and 0 for each smooth function. f gets cuts even so, since a constraint's
+    kinks can hide its own. `warm` says that the kinks are those of an earlier run. `lengths` are
+    from `variable_scales`.
     """
     h, x0, m = problem.h, start.point.x, len(start.v)
-    sides, scale = sides.copy(), lengths
+    f_is_kinked = bool(sides[m])
+    sides, scale = np.append(sides[:m], 1.0), lengths
     sampler = Sampler(problem, np.flatnonzero(sides), scale, start.point.exact)
     sample = sampler.sample(x0, 0 * x0, 0)
     if sample is None:
@@ -73,7 +68,7 @@ def bundle(
     memory = 3 * (len(x0) + len(sampler.functions))  # of cuts
     tolerance = 0.0  # on linearisation errors
     idle = 0  # iterations since the merit function last fell by more than that
-    unconfirmed = 0 if known.any() else TRIAL_STEPS  # steps that are left for a kink to show
+    unconfirmed = TRIAL_STEPS if warm else 0  # steps that are left for a kink to show
 
     while idle <= 3 * memory:
         idle += 1
@@ -119,7 +114,10 @@ def bundle(
             if may_finish and not shows_kink(problem, combined, active, jumps):
                 return ExitReason.FINISHED
             if certifiable:
-                iterate = Iterate(c, "bundle", qp.d, kinks=notable(kinks, centre, active, known))
+                jump_in_f = abs(jumps[active.function == m]).max()
+                if len(kinks) > 1 and not f_is_kinked and jump_in_f <= JUMP * largest(combined.g):
+                    del kinks[m]  # the message must not blame a smooth f
+                iterate = Iterate(c, "bundle", qp.d, kinks=kinks)
         if iterate is None:
             c = certify(problem, centre, v, 0.0, normal=qp.normal)
             iterate = Iterate(c, "bundle", qp.d, interior=True)

@@ -132,9 +132,10 @@ class ConvergenceMonitor:
         negligible = self._distance <= SETTLED * tol
         if c.infeasibility > 1:  # zeros may mend constraints as well as the residual
             return self._at_zeros(iterate) if negligible else None
+        first = self._residual.least == math.inf
         self._violation.update(c.violation)
         self._residual.update(c.optimality)
-        if negligible and (self._is_warm_start(c) or self._needs_no_probes(iterate)):
+        if negligible and (self._is_warm_start(c) or self._needs_no_probes(iterate, first)):
             return self._terminate(iterate)
         estimate = kkt_test(problem, c, self._measured or self._secant_curvature(c), self.typical)
         self._lingering = self._lingering + 1 if negligible else 0
@@ -159,13 +160,16 @@ class ConvergenceMonitor:
     def _is_warm_start(self, c: Certificate) -> bool:
         return self.problem.warm is not None and c.point.x is self.problem.x0
 
-    def _needs_no_probes(self, iterate: Iterate) -> bool:
-        """Whether the step is within `tol`, and so is the residual beside the known terms."""
+    def _needs_no_probes(self, iterate: Iterate, first: bool) -> bool:
+        """Whether the step is within `tol`, and so is the residual beside the known terms.
+
+        The curvature counts only at the `first` close look: in a valley, every iterate would pass.
+        """
         tol, c = self.problem.tolerances.relative, iterate.certificate
         point = c.point
         if self._distance > tol or self._may_be_more_feasible(iterate):
             return False
-        terms = point.gradient_terms(c.v) + point.diagonal_curvature(c.v) * abs(point.x)
+        terms = point.gradient_terms(c.v) + first * point.diagonal_curvature(c.v) * abs(point.x)
         return all_true(abs(c.residual) + (c.error + c.subgradient_error) <= tol * terms)
 
     def conclude(self, iterate: Iterate) -> Candidate:

@@ -20,12 +20,10 @@ class HandOver:
     def __init__(self, problem: Problem, typical: TypicalX) -> None:
         self.problem, self.typical = problem, typical
         self.sides = np.zeros(len(problem.lower) + 1)
-        self.taken_place = False  # whether the bundle method has been started
 
     def to_bundle(self, first: Point, at: Certificate, sides: Array, warm: bool) -> Algorithm:
         """The bundle method for these kinks and earlier ones, where SQP has come from `first`."""
         problem, point, self._before = self.problem, at.point, at
-        self.taken_place = True
         self.sides = np.where(sides, sides, self.sides)
         if abs(first.f - point.f) <= CLEAR**2 * problem.value_noise(point):
             lengths = abs(first.x)  # no step has shown a length

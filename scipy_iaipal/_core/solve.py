@@ -206,7 +206,8 @@ class _Run:
         if not at.passes:
             return self.phase.outcome()
         refuted = at is self.restarts.left and self.restarts.refutation(at)
-        kinked = self.hand_over.taken_place and hides_kinks(self.problem, at, self.monitor.typical)
+        f_is_kinked = self.hand_over.sides[-1] or len(at.certificate.v) in at.iterate.kinks
+        kinked = f_is_kinked and hides_kinks(self.problem, at, self.monitor.typical)
         return Outcome(Status.STALLED if refuted or kinked else Status.SUCCESS, at)
 
     # 5. Fallbacks.

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from scipy_iaipal import iaipal
+from scipy_iaipal._core.algorithms.bundle.aggregate import magnifies_errors
 from scipy_iaipal._core.algorithms.bundle.cuts import Cuts
 from scipy_iaipal._core.algorithms.bundle.metric import Metric
 
@@ -68,7 +69,8 @@ def test_a_sum_of_many_curved_kinks():
 def test_a_far_cut_that_meets_a_concave_function_does_not_count_as_near():
     """At 0, where f is -1, a cut from 2 lies above f, and one from 1 meets it."""
     y, ones = np.array([[2.0], [1.0]]), np.ones(2)
-    cuts = Cuts(np.zeros(2, int), y, np.array([-5.0, -2]), np.array([[-4.0], [-1]]), 0 * y, ones)
+    values, gradients = np.array([-5.0, -2]), np.array([[-4.0], [-1]])
+    cuts = Cuts(np.zeros(2, int), y, values, gradients, 0 * y, ones, 0 * ones)
     measures = cuts.locality(np.zeros(1), -ones[:1], ones[:1], tolerance=0.0)
     np.testing.assert_allclose(measures, [4, 1], rtol=1e-6)
 
@@ -116,3 +118,19 @@ def test_a_smooth_objective_is_not_named_beside_a_kinked_constraint():
     result = iaipal(lambda x: np.sum((x - [2, 0.3]) ** 2), [0.2, 0.2], constraints=ball)
     assert result.success and result.x == pytest.approx([1, 0], abs=1e-4)
     assert "kink of `constraints[0]`" in result.message
+
+
+@pytest.mark.parametrize(("multiplier", "denied"), [(2.0, False), (400.0, True)])
+def test_a_huge_multiplier_on_a_slightly_wrong_cut_certifies_nothing(multiplier, denied):
+    gradients, weights, mismatches = np.ones((2, 1)), np.array([multiplier, 1]), np.array([1e-3, 0])
+    cuts = Cuts(np.arange(2), None, None, gradients, None, weights, mismatches)
+    assert magnifies_errors(cuts, 1, np.ones(1)) is denied
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_apex_of_a_cone_is_certified_soon(seed):
+    target = np.append(np.random.default_rng(seed).uniform(-0.4, 0.4, 2), -1)  # in the polar cone
+    cone = {"type": "ineq", "fun": lambda x: x[2] - np.linalg.norm(x[:2])}
+    result = iaipal(lambda x: np.sum((x - target) ** 2), [0.1, 0.1, 1], constraints=cone)
+    assert result.success and result.x == pytest.approx(0, abs=1e-4)
+    assert result.nfev < 500

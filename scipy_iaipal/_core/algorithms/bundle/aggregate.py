@@ -10,7 +10,7 @@ from ...model.iterate import JUMP
 from ...model.matrix import Matrix
 from ...model.point import Point
 from ...model.problem import Problem
-from .cuts import NEAR, Cuts, evaluate, gradients_of, values_of
+from .cuts import MISMATCH, NEAR, Cuts, evaluate, gradients_of, values_of
 
 BEYOND = 4.0  # times the distance of a cut, so that a step surely crosses the kink before it
 PARABOLIC = 0.28  # half the step leaves 1/4 of a second difference; across a kink, 1/3 to 1/2
@@ -58,6 +58,16 @@ def error_tolerance(problem: Problem, point: Point, scale: Array) -> float:
     if value > tol * terms:
         terms = min(max(terms, LEAST_ERROR * value), MOST_ERROR * value)
     return tol * terms
+
+
+def magnifies_errors(active: Cuts, m: int, scale: Array) -> bool:
+    """Whether multipliers make the errors of the constraints' cuts larger than f's may be.
+
+    They grow without bound on a constraint with no interior, such as norm(u) = 0.
+    """
+    terms = active.weight * abs(active.gradient).dot(scale)
+    of_f = active.function == m
+    return bool((terms * active.mismatch)[~of_f].sum() > MISMATCH * terms[of_f].sum())
 
 
 def overestimates(problem: Problem, cuts: Cuts, x: Array, tolerance: float) -> Array:

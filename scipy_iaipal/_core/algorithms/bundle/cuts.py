@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.arrays import EPS, NOISE, Array, all_true, clip, largest
+from ...model.arrays import EPS, NOISE, TINY, Array, all_true, clip, largest
 from ...model.point import Point
 from ...model.problem import Problem
 
@@ -28,6 +28,7 @@ class Cuts(NamedTuple):
     gradient: Array
     error: Array  # a bound for each entry of the gradient
     weight: Array  # the size of its multiplier in the last subproblem; 1 for a new cut
+    mismatch: Array  # the relative error that a check found in a differenced gradient
 
     def subset(self, keep: Array) -> "Cuts":
         """The cuts that a mask selects."""
@@ -113,28 +114,25 @@ class Sampler:
             if point is not None:
                 ones = np.ones(len(self.functions))
                 own = (part[self.functions] for part in (values_of(point), *gradients_of(point)))
-                cuts = Cuts._make((self.functions, np.outer(ones, y), *own, ones))
-                checked = self._checked(cuts, y) if cuts.error.any() else cuts
-                if checked is not None:
-                    return point, checked
+                cuts = Cuts._make((self.functions, np.outer(ones, y), *own, ones, 0 * ones))
+                if cuts.error.any():
+                    cuts = cuts._replace(mismatch=self._mismatch(cuts, y))
+                if all_true(cuts.mismatch <= MISMATCH):
+                    return point, cuts
             if attempt:  # a single failure may be chance
                 self.radius = min(2 * self.radius, NEAR / 2)
             least = max(least, self.radius)
         return None
 
-    def _checked(self, cuts: Cuts, y: Array) -> Cuts | None:
-        """The cuts from y, if they predict the values half a difference step behind it.
+    def _mismatch(self, cuts: Cuts, y: Array) -> Array:
+        """How far, relatively, the cuts from y miss the values half a difference step behind it.
 
         Forward differences of a convex function all err upwards, so their errors cannot cancel.
-        A constraint's miss is added to its errors, since its multiplier can magnify it.
         """
         step = EPS**0.5 / 2 * self.scale
         z = np.maximum(y - step, self.problem.h.lower)
         sizes = abs(cuts.gradient)
         rounding = NOISE * EPS * (abs(cuts.value) + sizes @ abs(z))
         misses = abs(cuts.linearisation_errors(z, evaluate(self.problem, z))) - rounding
-        if not all_true(misses <= MISMATCH * sizes @ step):
-            return None
-        misses = np.maximum(misses, 0.0) * (cuts.function < len(self.problem.lower))
-        errors = np.outer(misses, 1 / step) / len(y) * (cuts.error > 0)
-        return cuts._replace(error=cuts.error + errors)
+        shares: Array = misses / (sizes @ step + TINY)
+        return np.maximum(shares, 0.0)

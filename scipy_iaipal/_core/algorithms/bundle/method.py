@@ -26,7 +26,14 @@ from ...model.iterate import JUMP, DerivativeRequest, ExitReason, Iterate, Itera
 from ...model.point import Point
 from ...model.problem import Problem
 from ..back_off import backed_off_limits
-from .aggregate import aggregate, error_tolerance, overestimates, shows_kink, straddles_kink
+from .aggregate import (
+    aggregate,
+    error_tolerance,
+    magnifies_errors,
+    overestimates,
+    shows_kink,
+    straddles_kink,
+)
 from .cuts import NEAR, RADIUS, Sampler, evaluate, values_of
 from .metric import Metric
 from .subproblem import Solution, solve_subproblem
@@ -110,6 +117,7 @@ def bundle(
                 continue
             c = certify(problem, combined, v, 0.0, normal=qp.normal)
             certifiable = largest(c.residual * scale) <= HIDDEN * tolerance
+            certifiable &= not magnifies_errors(active, m, scale)
             may_finish = certifiable and not straddles_kink(centre, v, combined)
             if may_finish and not shows_kink(problem, combined, active, jumps):
                 return ExitReason.FINISHED

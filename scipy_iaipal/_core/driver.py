@@ -195,7 +195,7 @@ class _Log:
                 or not self._least_violated.penalty
             ):
                 self._least_violated = c
-            if previous.violation / 2 < c.violation < 2 * previous.violation:
+            if FALL * previous.violation < c.violation < 2 * previous.violation:
                 suspect = c.penalty > SUSPICIOUS * self._least_violated.penalty
                 self._check_infeasible(
                     candidate, thorough=suspect and not candidate.iterate.interior

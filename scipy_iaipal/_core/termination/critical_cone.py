@@ -63,9 +63,9 @@ class CriticalCone:
             fixed = fixed | crossed
         return 0 * d
 
-    def both_ways(self, d: Array) -> tuple[Array, Array]:
-        """The projections of d and of -d."""
-        e = self.project(d)
+    def both_ways(self, d: Array, inside: bool = False) -> tuple[Array, Array]:
+        """The projections of d and of -d. `inside` says that d is in the cone already."""
+        e = d if inside else self.project(d)
         return e, -e if self.is_subspace else self.project(-d)
 
     def _onto_null_space(self, d: Array, free: Array, binding: Array) -> Array:

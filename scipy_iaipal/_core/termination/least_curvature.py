@@ -23,8 +23,8 @@ TIE = 1e-9  # relative difference of variables that are alike, once a saddle has
 
 def least_curved(
     space: Subspace, at: Candidate, path: Sequence[Array], unmoved: Array, second_order: bool
-) -> Array | None:
-    """The scaled direction of least curvature; None if every direction plainly curves up.
+) -> tuple[Array, ...]:
+    """The scaled direction of least curvature, both ways; nothing if all plainly curve up.
 
     `path` holds the run's iterates, and `unmoved` masks the variables that have kept their value.
     `second_order` says that the KKT test needed the curvature, so that the path excuses nothing.
@@ -32,10 +32,10 @@ def least_curved(
     cone = space.cone
     d = _first_direction(space, unmoved)
     if not np.count_nonzero(d):
-        return None
+        return ()
     unexplored, confined = _unexplored(path, d, cone.scale)
     if norm(unexplored) <= NEGLIGIBLE * norm(d) and not (len(space.basis) or second_order):
-        return d
+        return cone.both_ways(d, inside=True)
     most = MOST_PRODUCTS if confined else SYMMETRIC
     confined = (confined or _is_symmetric(space, d, unmoved)) and not at.iterate.convex
     if unexplored is not d:
@@ -57,7 +57,7 @@ def least_curved(
         if norm(space.outside(d)) <= max(PROBE * abs(least), NEGLIGIBLE * norm(d)):
             break
     convex = len(space.values) > 1 and space.values[0] > EXPLORED * space.values[-1]
-    return None if convex and not confined else best
+    return () if convex and not confined else cone.both_ways(best)
 
 
 def _first_direction(space: Subspace, unmoved: Array) -> Array:

@@ -68,10 +68,9 @@ def descent(
         space = Subspace(problem, c, CriticalCone(problem, c, share * scale, test.scale + TINY))
         if valley:
             space.extend_by_conjugate_gradients(goal)
-        d = least_curved(space, at, path, unmoved, second_order)
+        directions = least_curved(space, at, path, unmoved, second_order)
         if problem.tolerances.stationarity is None:
             found = along_newton_step(space)
-        directions = () if d is None else space.cone.both_ways(d)
     except Singular:
         return None
     if found is not None:

@@ -118,9 +118,8 @@ class _Merit:
         self.state, self.solution = state, solution
         self.nonlinear = state.linearity.nonlinear
         point = state.point
-        self.at_start = state.scaled.h.value(point.x) + quadratic_penalty(
-            0.0, solution.penalty_term
-        )
+        penalty = quadratic_penalty(0.0, solution.penalty_term)
+        self.at_start = state.scaled.h.value(point.x) + penalty
         self.terms = abs(point.f) + point.f_terms + self.at_start
         noise = point.f_noise
         if len(self.nonlinear):  # the others are not evaluated

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...model.arrays import Array
+from ...model.arrays import TINY, Array
 from ...model.functions import Errors
 from ...model.iterate import JUMP
 from ...model.matrix import Matrix
@@ -85,30 +85,34 @@ def overestimates(problem: Problem, cuts: Cuts, x: Array, tolerance: float) -> A
 
 
 def shows_kink(problem: Problem, point: Point, active: Cuts, jumps: Array) -> bool:
-    """Whether the active cuts differ by more than curvature.
+    """Whether x is on a kink of an active constraint, or the active cuts differ as across one.
 
-    `jumps` are their gradients less the aggregates. Towards the cut that differs most, a second
-    difference of its function falls as the step across a kink, and as its square on a parabola.
+    `jumps` are their gradients less the aggregates. A constraint's single cut may certify x on its
+    kink, as on |u| = 0, where SQP would have no gradient.
     """
+    moves = BEYOND * (active.y - point.x)
+    first = np.argmin(active.function)
+    i, gradient = active.function[first], active.gradient[first]
+    across = np.copysign(moves[first], gradient)
+    least = JUMP * gradient.dot(across) + TINY
+    if i < point.J.m and _is_kinked(problem, point, i, across, least):
+        return True
     if len(set(active.function)) == len(jumps):
         return False
-    x, moves = point.x, active.y - point.x
     worst = np.argmax(active.weight * abs((jumps * moves).sum(axis=1)))
-    move, i = BEYOND * moves[worst], active.function[worst]
+    return _is_kinked(problem, point, active.function[worst], moves[worst], 0.0) is not False
+
+
+def _is_kinked(problem: Problem, point: Point, i: int, move: Array, least: float) -> bool | None:
+    """Whether a second difference of function i, if it is at least `least`, falls as the move does.
+
+    On a parabola it falls as the square. The result is None if the bounds leave no room for it.
+    """
+    x = point.x
     if not problem.h.inside(np.array([x + move, x - move]))[:, move != 0].all():
-        return True
+        return None
     far, near = (
         evaluate(problem, x + s)[i] + evaluate(problem, x - s)[i] - 2 * values_of(point)[i]
         for s in (move, move / 2)
     )
-    return not abs(near) < PARABOLIC * abs(far)
-
-
-def straddles_kink(centre: Point, v: Array, combined: Point) -> bool:
-    """Whether a kink spoils the differences of an active constraint at the centre.
-
-    A single cut may then certify a point, as on |u| = 0, at which SQP would have no gradient.
-    """
-    if centre.c_errors is None or not centre.c_errors.kinked:
-        return False
-    return bool(np.max(centre.gradient_error(v)) > JUMP * np.max(combined.spread) > 0)
+    return not (abs(far) < least or abs(near) < PARABOLIC * abs(far))

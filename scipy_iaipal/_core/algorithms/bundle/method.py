@@ -26,14 +26,7 @@ from ...model.iterate import JUMP, DerivativeRequest, ExitReason, Iterate, Itera
 from ...model.point import Point
 from ...model.problem import Problem
 from ..back_off import backed_off_limits
-from .aggregate import (
-    aggregate,
-    error_tolerance,
-    magnifies_errors,
-    overestimates,
-    shows_kink,
-    straddles_kink,
-)
+from .aggregate import aggregate, error_tolerance, magnifies_errors, overestimates, shows_kink
 from .cuts import NEAR, RADIUS, Sampler, evaluate, values_of
 from .metric import Metric
 from .subproblem import Solution, solve_subproblem
@@ -118,8 +111,7 @@ def bundle(
             c = certify(problem, combined, v, 0.0, normal=qp.normal)
             certifiable = largest(c.residual * scale) <= HIDDEN * tolerance
             certifiable &= not magnifies_errors(active, m, scale)
-            may_finish = certifiable and not straddles_kink(centre, v, combined)
-            if may_finish and not shows_kink(problem, combined, active, jumps):
+            if certifiable and not shows_kink(problem, combined, active, jumps):
                 return ExitReason.FINISHED
             if certifiable:
                 jump_in_f = abs(jumps[active.function == m]).max()

@@ -94,7 +94,8 @@ def solve_subproblem(
     else:
         x = np.append(scaled.off_center(centre.x), 0)
         _, step = QpSolver().solve_with_l1(qp, guess, x, np.append(scaled.h.weights * scale, 0))
-    if not finite(np.append(step.d, step.q)):
+    # The weights of f's cuts sum to 1, unless rounding has overwhelmed the QP.
+    if not (finite(np.append(step.d, step.q)) and step.q[of_f].any()):
         raise Singular
 
     q, of_sums = np.split(step.q / scaled.norms, [scaled.m])

@@ -20,9 +20,9 @@ DENSE_WORK = 2e7  # m n^2, up to which a sparse Jacobian is faster as an array
 # A column of J counts as at least so long that a move of its variable by its own size would change
 # the residuals by this share. A step then cannot send a weak variable to where it has no effect.
 LEAST_EFFECT = 0.3
+BESIDE_OTHERS = 0.03  # and by this share of what any variable does, for when the residuals vanish
 MEMORY = 0.5  # share of a column's norm or a variable's size that is remembered one iteration later
 CLEAR = 3.0  # a change in a Jacobian of so many times its error is real
-NOTABLE = 0.03  # share of the Gauss-Newton curvature at which the second-order term matters
 SMALL_RESIDUAL = 0.2  # while f falls by this share, Gauss-Newton steps are good enough
 
 
@@ -75,7 +75,7 @@ class Model:
         # A norm that is remembered as far too large would leave its column lost in rounding.
         norms = clip(MEMORY * self._norms, lin.column_norms, lin.column_norms / EPS**0.5)
         self._norms = norms
-        least = LEAST_EFFECT * lin.norm / len(x) ** 0.5
+        least = max(LEAST_EFFECT * lin.norm / len(x) ** 0.5, BESIDE_OTHERS * largest(norms * x))
         if any_true(norms * size <= least):
             # A variable that is tiny beside its own natural unit may just be passing through zero.
             typical_x = self.problem.h.typical_x(x) + TINY**0.25
@@ -106,10 +106,9 @@ class Model:
             change = self._change(before.J, lin.J, before.errors)
             # The curvature along s that the Gauss-Newton matrix misses.
             missed = lin.derivatives.dot(change @ s) + (lin.curvatures - lin.weights).dot(squares)
-            if self._large_residual or abs(missed) > NOTABLE * before.weights.dot(squares):
-                predicted = s @ (self._second_order(before) @ s)
-                self._large_residual = abs(missed - predicted) <= abs(missed)
-                self._of_residuals.update(s, change, lin.derivatives, old.scale)
+            predicted = s @ (self._second_order(before) @ s)
+            self._large_residual = abs(missed - predicted) <= abs(missed)
+            self._of_residuals.update(s, change, lin.derivatives, old.scale)
         if self.problem.functions:
             rows = self._nonlinear
             change = self._change(

@@ -119,6 +119,34 @@ def test_a_fit_does_not_crawl_along_what_forward_differences_cannot_resolve(seed
     assert result.ncalls < 400
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_powells_singular_root_is_reached_without_a_crawl(seed):
+    def residuals(x):
+        return [x[0] ** 2, 10 * x[0] / (x[0] + 0.1) + 2 * x[1] ** 2]
+
+    def jac(x):
+        return [[2 * x[0], 0], [1 / (x[0] + 0.1) ** 2, 4 * x[1]]]
+
+    x0 = [3, 1] * np.random.default_rng(seed).uniform(0.9, 1.1, 2)
+    result = least_squares(residuals, x0, jac, maxiter=300)
+    assert result.success and result.cost < 1e-16
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_weak_parameters_under_one_strong_residual_do_not_crawl(seed):
+    # The first residual holds x to an ellipsoid, and the others choose the point on it.
+    weights, answer = np.arange(10.0, 0, -1), np.linspace(0.01, 0.3, 10)
+    answer /= np.sqrt(weights @ answer**2)
+    target = answer - 0.03 * weights * answer  # along the normal, so `answer` is the nearest
+    result = least_squares(
+        lambda x: np.r_[weights @ x**2 - 1, 1e-5 * (x - target)],
+        np.random.default_rng(seed).uniform(0.45, 0.55, 10),
+        lambda x: np.vstack([2 * weights * x, 1e-5 * np.eye(10)]),
+        maxiter=150,
+    )
+    assert result.success and result.x == pytest.approx(answer, abs=1e-4)
+
+
 @pytest.mark.parametrize("days", [41, 47, 53])
 def test_a_column_that_shrinks_to_rounding_in_one_step(days):
     t = np.arange(days)

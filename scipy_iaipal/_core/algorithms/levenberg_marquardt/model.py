@@ -23,6 +23,7 @@ LEAST_EFFECT = 0.3
 BESIDE_OTHERS = 0.03  # and by this share of what any variable does, for when the residuals vanish
 MEMORY = 0.5  # share of a column's norm or a variable's size that is remembered one iteration later
 CLEAR = 3.0  # a change in a Jacobian of so many times its error is real
+NOTABLE = 0.03  # share of the Gauss-Newton curvature at which the second-order term matters
 SMALL_RESIDUAL = 0.2  # while f falls by this share, Gauss-Newton steps are good enough
 
 
@@ -106,9 +107,12 @@ class Model:
             change = self._change(before.J, lin.J, before.errors)
             # The curvature along s that the Gauss-Newton matrix misses.
             missed = lin.derivatives.dot(change @ s) + (lin.curvatures - lin.weights).dot(squares)
-            predicted = s @ (self._second_order(before) @ s)
-            self._large_residual = abs(missed - predicted) <= abs(missed)
-            self._of_residuals.update(s, change, lin.derivatives, old.scale)
+            notable = abs(missed) > NOTABLE * before.weights.dot(squares)
+            damped = old.hessian.damping > old.hessian.least_damping
+            if self._large_residual or notable or damped:
+                predicted = s @ (self._second_order(before) @ s)
+                self._large_residual = abs(missed - predicted) <= abs(missed)
+                self._of_residuals.update(s, change, lin.derivatives, old.scale)
         if self.problem.functions:
             rows = self._nonlinear
             change = self._change(

@@ -134,17 +134,21 @@ def test_powells_singular_root_is_reached_without_a_crawl(seed):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_weak_parameters_under_one_strong_residual_do_not_crawl(seed):
-    # The first residual holds x to an ellipsoid, and the others choose the point on it.
-    weights, answer = np.arange(10.0, 0, -1), np.linspace(0.01, 0.3, 10)
-    answer /= np.sqrt(weights @ answer**2)
-    target = answer - 0.03 * weights * answer  # along the normal, so `answer` is the nearest
-    result = least_squares(
-        lambda x: np.r_[weights @ x**2 - 1, 1e-5 * (x - target)],
-        np.random.default_rng(seed).uniform(0.45, 0.55, 10),
-        lambda x: np.vstack([2 * weights * x, 1e-5 * np.eye(10)]),
-        maxiter=150,
-    )
-    assert result.success and result.x == pytest.approx(answer, abs=1e-4)
+    # One residual holds x to an ellipsoid, and far weaker ones choose the point on it.
+    weights, y = np.arange(10.0, 0, -1), np.exp(np.arange(1, 11) / 10)
+
+    def residuals(x):
+        e = np.exp(x / 10)
+        weak = np.r_[(e - y)[1:] + (e - y)[:-1], e[1:] - np.exp(-0.1)]
+        return np.r_[weights @ x**2 - 1, x[0] - 0.2, 1e-5 * weak]
+
+    def jac(x):
+        return np.transpose([residuals(x + 1e-30j * unit).imag * 1e30 for unit in np.eye(10)])
+
+    x0 = np.random.default_rng(seed).uniform(0.45, 0.55, 10)
+    result = least_squares(residuals, x0, jac, maxiter=150)
+    peer = scipy.optimize.least_squares(residuals, x0, jac, max_nfev=200)
+    assert result.success and result.cost <= peer.cost * (1 + 1e-6)
 
 
 @pytest.mark.parametrize("days", [41, 47, 53])

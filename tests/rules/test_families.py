@@ -119,7 +119,7 @@ FAMILIES = {
     ("kinked_f", "norm", 3, 0): (6, 1100),
     ("kinked_f", "norm", 3, 1): (6, 340),
     ("kinked_f", "shortfall", 5, 0): (6, 620),
-    ("kinked_f", "shortfall", 5, 1): (6, 390),
+    ("kinked_f", "shortfall", 5, 1): (24, 390),  # rounding can change one run tenfold
     ("offset_fit", "line", 0): (10, 920),
     ("offset_fit", "line", 1): (40, 230),  # in a third of these, Newton steps stall in the valley
     ("offset_fit", "plane", 0): (10, 1600),

@@ -169,7 +169,9 @@ class ConvergenceMonitor:
         point = c.point
         if self._distance > tol or self._may_be_more_feasible(iterate):
             return False
-        terms = point.gradient_terms(c.v) + first * point.diagonal_curvature(c.v) * abs(point.x)
+        terms = point.gradient_terms(c.v)
+        if first:
+            terms += point.diagonal_curvature(c.v) * abs(point.x)
         return all_true(abs(c.residual) + (c.error + c.subgradient_error) <= tol * terms)
 
     def conclude(self, iterate: Iterate) -> Candidate:

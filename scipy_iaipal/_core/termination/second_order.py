@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..linalg.dense import Singular
-from ..model.arrays import CLEAR, FINEST, ROUNDING, TINY, Array, clip, largest, norm
+from ..model.arrays import CLEAR, FINEST, ROUNDING, TINY, Array, any_true, clip, largest, norm
 from ..model.certificate import Certificate
 from ..model.problem import Problem, WarmStart
 from ..scaling.typical import TypicalX
@@ -57,7 +57,7 @@ def descent(
         return Restart(found)
 
     goal = (at.goal if test.passes else valley_goal(problem, c, test, typical)) - c.error
-    valley = bool(np.count_nonzero(abs(c.residual) > goal))
+    valley = any_true(abs(c.residual) > goal)
     size, scale = _probe_lengths(problem, c, test, typical, valley)
     unmoved = problem.h.shared(typical.high - typical.low) <= WEAK * size
     second_order = not at.iterate.gauss_newton and _needed_curvature(problem, c, test, size)

@@ -12,21 +12,44 @@ from ._core.model.arrays import Array, all_true, finite
 from ._core.model.matrix import Matrix
 
 LARGEST = sys.float_info.max
+NO_LIMIT = 1e300  # a limit beyond this stands for none, and could overflow in a sum
+PLAIN = {float, int, np.float64}  # types that hold no mask
 
 
-def real_array(value: Any, name: str) -> Array:
-    """A float64 copy."""
+def real_array(value: Any, name: str, output: bool = False, complex_step: bool = False) -> Array:
+    """A float64 copy of an argument, or of the `output` of a user's function.
+
+    Masked entries are refused in an argument, and are NaN in an output. Complex values are refused
+    outside a `complex_step`, in which they stay complex.
+    """
     if type(value) is np.ndarray and value.dtype.kind in "biuf":
         return value.astype(float, order="C")
     try:
-        array = value.toarray() if sp.issparse(value) else np.asarray(value)
-        if value is not None and array.dtype.kind in "biufO":
-            return np.array(array, dtype=float, order="C")
+        array = np.asarray(unmasked(value, output))
+        kind = array.dtype.kind
+        # NumPy would read None as NaN, and a string as the number that it spells.
+        junk = kind == "O" and any(isinstance(entry, str | bytes | None) for entry in array.flat)
+        if kind in "biufO" + "c" * complex_step and value is not None and not (junk and output):
+            return array.astype(complex if kind == "c" else float, order="C")
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of real numbers: {error}") from None
-    if array.dtype.kind == "c":
+    if kind == "c":
         raise ValueError(f"{name} must be real, not complex")
     raise ValueError(f"{name} must hold real numbers, got {value!r}")
+
+
+def unmasked(value: Any, gaps: bool) -> Any:
+    """A dense array or nested lists, with NaN for masked entries if such `gaps` are allowed.
+
+    NumPy's own conversions drop a mask, and show the data under it.
+    """
+    if isinstance(value, (list, tuple)):
+        return value if PLAIN.issuperset(map(type, value)) else [unmasked(v, gaps) for v in value]
+    if isinstance(value, np.ma.MaskedArray) and value.mask.any():
+        if not gaps:
+            raise ValueError("it has masked entries")
+        return np.where(value.mask, np.nan, value.data)
+    return value.toarray() if sp.issparse(value) else value
 
 
 def finite_array(value: Any, name: str) -> Array:
@@ -37,21 +60,25 @@ def finite_array(value: Any, name: str) -> Array:
     return array
 
 
+def wrong_shape(name: str, wanted: object, found: object) -> ValueError:
+    """The error for an array that does not fit."""
+    return ValueError(f"{name} must have shape {wanted}, but has shape {found}")
+
+
 def vector(value: Any, name: str, size: int) -> Array:
-    """A float64 copy with `size` entries; a row or a column will do."""
-    array = real_array(value, name)
+    """A float64 copy of an output with `size` entries; a row or a column will do."""
+    array = real_array(value, name, True)
     if array.shape == (size,):
         return array
     if array.size != size or (size > 1 and max(array.shape) != size):
-        wanted = "be a scalar" if size == 1 else f"have shape ({size},)"
-        raise ValueError(f"{name} must {wanted}, but has shape {array.shape}")
+        raise wrong_shape(name, (size,), array.shape)
     return array.reshape(size)
 
 
-def matrix(value: Any, name: str) -> Any:
+def matrix(value: Any, name: str, output: bool = False) -> Any:
     """A float64 copy: a 2-D array, or a canonical CSR array if the value is sparse."""
     if isinstance(value, np.ndarray) or not sp.issparse(value):
-        array = real_array(value, name)
+        array = real_array(value, name, output)
         if array.ndim > 2:
             raise ValueError(f"{name} must be a matrix, but has shape {array.shape}")
         return array if array.ndim == 2 else array.reshape(1, -1)
@@ -62,18 +89,35 @@ def matrix(value: Any, name: str) -> Any:
     return csr
 
 
+def sparsity(value: Any, name: str, shape: tuple[int, int]) -> Any:
+    """The pattern of a matrix of this shape, as a CSR array of ones."""
+    pattern = matrix(value, name)
+    if pattern.shape != shape:
+        raise wrong_shape(name, shape, pattern.shape)
+    return sp.csr_array(pattern != 0, dtype=float)
+
+
 class MatrixReader:
     """`matrix` for a function's successive outputs, which is cheap while their pattern stays."""
 
-    def __init__(self, name: str) -> None:
-        self.name = name
+    def __init__(self, name: str, shape: tuple[int, int]) -> None:
+        self.name, self.shape = name, shape
         self._pattern: Any = None
 
     def __call__(self, value: Any) -> Matrix:
-        """The checked copy."""
+        """The checked copy. A single row or column may come either way up."""
+        found = self._copy(value)
+        shape = found.data.shape
+        if shape == self.shape:
+            return found
+        if 1 in shape and shape[::-1] == self.shape:
+            return found.transposed()
+        raise wrong_shape(self.name, self.shape, shape)
+
+    def _copy(self, value: Any) -> Matrix:
         compressed = getattr(value, "format", None) in ("csr", "csc") and value.ndim == 2
         if not compressed or value.dtype != np.float64:
-            return Matrix(matrix(value, self.name))
+            return Matrix(matrix(value, self.name, True))
         pattern = value.format, value.shape, value.indptr.tobytes(), value.indices.tobytes()
         if pattern != self._pattern:
             # Number the entries, and see where the conversion takes each.
@@ -91,9 +135,11 @@ class MatrixReader:
 def limits(
     lower: Any, upper: Any, name: str, size: int, nan_is_none: bool = False
 ) -> tuple[Array, Array]:
-    """Lower and upper limits broadcast to `size`. None means no limit."""
+    """Lower and upper limits broadcast to `size`. None means no limit, as does a huge one."""
     low = _limit(lower, -math.inf, name, size)
     high = _limit(upper, math.inf, name, size)
+    low[low < -NO_LIMIT] = -math.inf
+    high[high > NO_LIMIT] = math.inf
     if all_true(low < high):
         return low, high
     if nan_is_none:
@@ -116,7 +162,7 @@ def _limit(value: Any, absent: float, name: str, size: int) -> Array:
     if isinstance(value, float | int):
         return np.full(size, float(value))
     if not isinstance(value, np.ndarray) or value.dtype == object:
-        entries = value if isinstance(value, list | tuple) else np.ravel(np.asarray(value, object))
+        entries = value if isinstance(value, list | tuple) else np.ravel(value)
         value = [absent if e is None else e if np.isscalar(e) else np.squeeze(e) for e in entries]
     array = real_array(value, f"the limits of {name}").ravel()
     if array.size not in (1, size):
@@ -134,7 +180,7 @@ def number(
 ) -> float:
     """A real number in a range, which by default leaves out infinity."""
     if isinstance(value, np.ndarray) and value.size == 1:
-        value = value.item()
+        value = value.flat[0]
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"`{name}` must be a real number, got {value!r}")
     if not (above < float(value) <= at_most and float(value) >= at_least):
@@ -160,7 +206,7 @@ def index_array(where: Any, name: str, n: int | None = None) -> Array:
         if n is not None and (where.stop or 0) > n:
             raise ValueError(f"{name} reaches index {where.stop - 1}, but x has {n} variables")
         where = np.arange(where.stop if n is None else n)[where]
-    index = np.asarray(where)
+    index = np.asarray(unmasked(where, True))
     if index.ndim != 1 or not index.size or index.dtype.kind not in "iu" or index.min() < 0:
         raise ValueError(f"{name} must be slices or non-empty lists of indices, got {where!r}")
     if n is not None and index.max() >= n:

@@ -68,7 +68,7 @@ class AffineModel:
             # The error in a differenced A grows with the distance from x0.
             distance = 0.0 if function.jac else np.sum(abs(y - x0) / (step + TINY))
             allowed = ROUNDING * terms * (MARGIN + distance) + TINY
-            found |= ~(abs(function.values(y) - A.dot(y) - self.offset) <= allowed)
+            found |= ~(abs(function.fun.values(y) - A.dot(y) - self.offset) <= allowed)
         return found
 
     def nonlinear_afar(self) -> Array:

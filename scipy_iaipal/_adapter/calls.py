@@ -1,7 +1,9 @@
-"""Calls the user's functions: on a copy of x, under the user's own NumPy error settings."""
+"""Calls the user's functions, and checks the values that they return.
+
+A call is made within the budgets, on a copy of x, and under the user's own NumPy error settings.
+"""
 
 import math
-import os
 import pickle
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor
@@ -13,7 +15,9 @@ from typing import Any, Generic, ParamSpec, TypeVar
 
 import numpy as np
 
+from .._checks import real_array
 from .._core.model.arrays import Array
+from .._core.model.matrix import Matrix, operator
 from .._core.model.work import Work
 
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
@@ -27,7 +31,15 @@ PICKLING_ERRORS = pickle.PicklingError, AttributeError, TypeError
 
 
 class Escaped(Exception):
-    """Carries a user's `StopIteration`, which a generator would turn into `RuntimeError`."""
+    """Carries a user's `StopIteration`, which would end a `map` or break a generator."""
+
+
+def escaping(function: Callable[..., T], *args: Any) -> T:
+    """The value of a function, from which a `StopIteration` comes out as `Escaped`."""
+    try:
+        return function(*args)
+    except StopIteration as stop:
+        raise Escaped(stop) from None
 
 
 def unescaping(function: Callable[P, T]) -> Callable[P, T]:
@@ -44,19 +56,57 @@ def unescaping(function: Callable[P, T]) -> Callable[P, T]:
 
 
 class UserFunction:
-    """A function with its extra arguments. It can be pickled if they can."""
+    """A function with its extra arguments. It can be pickled if they can.
 
-    def __init__(self, function: Any, name: str, args: Iterable[Any] = ()) -> None:
+    `count` is told before each call, and raises `Stop` if a budget forbids it. `size` is the number
+    of values that the function must return; None takes that from the first call.
+    """
+
+    def __init__(
+        self,
+        function: Any,
+        name: str,
+        count: Callable[[], Any],
+        args: Iterable[Any] = (),
+        size: int | None = None,
+    ) -> None:
         if not callable(function):
             raise TypeError(f"{name} must be callable, got {function!r}")
-        self.function, self.args, self.errors = function, tuple(args), np.geterr()
+        self.function, self.count, self.args, self.size = function, count, tuple(args), size
+        self.name, self.errors = f"the value of {name}", np.geterr()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"count": None}  # workers are counted by the batch
 
     def __call__(self, x: Array, *more: Any) -> Any:
-        try:
-            with np.errstate(**self.errors):
-                return self.function(x.copy(), *more, *self.args)
-        except StopIteration as stop:
-            raise Escaped(stop) from None
+        self.count()
+        with np.errstate(**self.errors):
+            return escaping(self.function, x.copy(), *more, *self.args)
+
+    def values(self, x: Array) -> Array:
+        """The checked values at x."""
+        return self.checked(self(x))
+
+    def checked(self, value: Any, complex_step: bool = False) -> Array:
+        """What the function has returned, as a new vector. A matrix is flattened."""
+        if isinstance(value, float):
+            values = np.array([value])
+        else:
+            values = real_array(value, self.name, True, complex_step).ravel()
+        if len(values) != self.size:
+            if self.size is not None:
+                raise ValueError(f"{self.name} must have size {self.size}, not {len(values)}")
+            self.size = len(values)
+        return values
+
+
+def guarded_operator(A: Any, name: str, work: Work) -> Matrix:
+    """A user's `LinearOperator`, whose products are checked and keep to the time limit."""
+    products = (
+        UserFunction(product, f"a product with {name}", work.check_time, size=size).values
+        for product, size in zip((A.matvec, A.rmatvec), A.shape, strict=True)
+    )
+    return operator(A.shape, *products)
 
 
 class Memo(Generic[T]):
@@ -109,17 +159,15 @@ class Outputs:
 
     def map(self, function: Callable[[Array], Array], points: Iterable[Array]) -> list[Array]:
         """Apply a function that calls `values` to some points, under the user's error settings."""
-        try:
-            with np.errstate(**self.functions[0].errors):
-                return [function(x) for x in points]
-        except StopIteration as stop:
-            raise Escaped(stop) from None
+        with np.errstate(**self.functions[0].errors):
+            return escaping(lambda: [function(x) for x in points])
 
-    def values(self, x: Array) -> Array:
-        """The values at one point."""
+    def values(self, x: Array, count: Callable[[int], Any] = int) -> Array:
+        """The checked values at one point. `count` is told before each call."""
         parts = []
         for f in self.functions:
-            parts.append(np.array(f.function(x.copy(), *f.args), x.dtype).ravel())
+            count(1)
+            parts.append(f.checked(f.function(x.copy(), *f.args), x.dtype.kind == "c"))
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
@@ -133,8 +181,7 @@ class Batches:
         self, function: Outputs, workers: Mapper, work: Work, count: Callable[[int], Any]
     ) -> None:
         self.function, self.workers, self.work, self.count = function, workers, work, count
-        # Under a time limit, batches start small and grow while they are quick.
-        self._size = FIRST_BATCH if work.maxtime < math.inf else BATCH_ENTRIES
+        self._size = FIRST_BATCH  # under a time limit, batches grow while they are quick
         self._picklable: bool | None = None
         self.note: Callable[[Array, Array], None] = lambda x, value: None  # is told of each sample
         self.followers: list[Batches] = []
@@ -146,7 +193,9 @@ class Batches:
             return self.function.map(self._shared if sharing else self._counted, points)
         values, points = [], iter(points)
         for first in points:
-            size = min(self._size, max(1, BATCH_ENTRIES // len(first)))
+            size = max(1, BATCH_ENTRIES // len(first))
+            if self.work.maxtime < math.inf:
+                size = min(size, self._size)
             batch, started = [first, *islice(points, size - 1)], self.work.seconds()
             self.count(len(batch))
             values += self._send(batch) if len(batch) > 1 else [self.function(first)]
@@ -158,8 +207,7 @@ class Batches:
         return values
 
     def _counted(self, x: Array) -> Array:
-        self.count(1)
-        value = self.function.values(x)
+        value = self.function.values(x, self.count)
         self.note(x, value)
         return value
 
@@ -202,7 +250,7 @@ def mapper(workers: Any) -> Iterator[Mapper]:
     elif workers == 1:
         yield map
     else:
-        with ProcessPoolExecutor(os.cpu_count() if workers == -1 else workers) as pool:
+        with ProcessPoolExecutor(None if workers == -1 else workers) as pool:
             yield pool.map
 
 

@@ -1,13 +1,12 @@
 """The constraints that are given as functions: their values, Jacobians and Hessians."""
 
-from collections.abc import Iterable
 from itertools import accumulate
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._checks import MatrixReader, matrix, real_array
+from .._checks import MatrixReader
 from .._core.derivatives.boundary import Jacobian
 from .._core.derivatives.sampling import SPARSE_FROM
 from .._core.model.arrays import Array
@@ -22,28 +21,21 @@ FEW = 8  # with many variables, only more scalar functions than this are differe
 
 
 class Function:
-    """One dict or `NonlinearConstraint`. `own` holds its own settings for differences."""
+    """One dict or `NonlinearConstraint` with m values. `own` holds its settings for differences."""
 
-    def __init__(
-        self,
-        name: str,
-        derivatives: tuple[Any, Any, Any],
-        args: Iterable[Any],
-        own: dict[str, Any],
-        x0: Array,
-        f: Objective,
-    ) -> None:
-        fun, jac, hess = derivatives
-        self.name, self.own = name, own
-        self.fun = UserFunction(fun, f"`fun` of {name}", args)
-        self.jac = UserFunction(jac, f"`jac` of {name}", args) if callable(jac) else None
-        self.hess = UserFunction(hess, f"`hess` of {name}") if callable(hess) else None
-        self._read_jacobian = MatrixReader(f"the Jacobian of {name}")
-        self._read_hessian = HessianReader(f"the Hessian of {name}", len(x0))
+    def __init__(self, name: str, fun: Any, jac: Any, hess: Any, args: Any, f: Objective) -> None:
+        count, x0 = f.work.check_time, f.accuracy.domain.x0
+        self.name = name
+        self.own: dict[str, Any] = {}
+        self.fun = UserFunction(fun, f"`fun` of {name}", count, args)
+        self.jac = UserFunction(jac, f"`jac` of {name}", count, args) if callable(jac) else None
+        self.hess = UserFunction(hess, f"`hess` of {name}", count) if callable(hess) else None
         f.visit(x0)
         value = f.accuracy.notice(self.fun(x0))
-        self.at_x0 = real_array(value, f"the value of {name}").ravel()
+        self.at_x0 = self.fun.checked(value)
         self.m = len(self.at_x0)
+        self._read_jacobian = MatrixReader(f"the Jacobian of {name}", (self.m, f.n))
+        self._read_hessian = HessianReader(f"the Hessian of {name}", f.n, f.work)
         parts = value if isinstance(value, list | tuple) else [value]
         if self.m and any(np.asarray(part).dtype == bool for part in parts):
             raise TypeError(
@@ -51,30 +43,13 @@ class Function:
                 "instead: for `a <= b`, return `b - a` from a constraint of type 'ineq'."
             )
 
-    def values(self, x: Array) -> Array:
-        """The values at x; a matrix is flattened."""
-        value = self.fun(x)
-        if isinstance(value, float):
-            values = np.array([value])
-        else:
-            values = real_array(value, f"the value of {self.name}").ravel()
-        if len(values) != self.m:
-            raise ValueError(f"{self.name} had {self.m} values at `x0`, but now has {len(values)}")
-        return values
-
     def jacobian(self, x: Array) -> Matrix:
         """The Jacobian that the user gives."""
         assert self.jac is not None
-        J, shape = self.jac(x), (self.m, len(x))
+        J = self.jac(x)
         if isinstance(J, np.ndarray) and J.ndim > 2 and J.shape[-1] == len(x):
             J = J.reshape(-1, len(x))  # that of a function that returns a matrix
-        found = self._read_jacobian(J)
-        given = found.data.shape
-        if given == shape:
-            return found
-        if 1 in shape and given == shape[::-1]:
-            return Matrix(matrix(found.data.T, self.name))
-        raise ValueError(f"the Jacobian of {self.name} must have shape {shape}, not {given}")
+        return self._read_jacobian(J)
 
     def hessian(self, x: Array, v: Array) -> Any:
         """The Hessian of v . values."""
@@ -134,7 +109,7 @@ class ConstraintFunctions:
             return np.full(self._m, np.nan)
         self.f.visit(x)
         self._called_after = self.f.work.nfev
-        return np.concatenate([function.values(x) for function in self.functions])
+        return np.concatenate([function.fun.values(x) for function in self.functions])
 
     def _visit(self, x: Array) -> None:
         """Make the calls that SLSQP makes before a constraint's derivative."""

@@ -3,7 +3,6 @@
 import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,18 +10,19 @@ import scipy.sparse as sp
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from scipy.sparse.linalg import aslinearoperator
 
-from .._checks import limits, matrix, vector
+from .._checks import limits, matrix, sparsity
 from .._core.model.arrays import EPS, TINY, Array, clip, norm
-from .._core.model.matrix import Matrix, operator, stack
-from .calls import UserFunction
+from .._core.model.matrix import Matrix, stack
+from .calls import guarded_operator
 from .constraint_functions import ConstraintFunctions, Function
 from .derivatives import Accuracy
 from .objective import Objective
-from .options import SCHEMES, steps
+from .options import SCHEMES, check_derivative, steps, warn
 from .simulation import Simulation
 
 ROUNDING = 50 * EPS  # error in a linear function's value, relative to its terms
 ADJOINT_ERROR = 1e-5  # by which y . A x and x . A'y may differ, relative to their terms
+KEYS = "type", "fun", "jac", "args"  # of a constraint that is a dict
 
 
 class OperatorConstraint:
@@ -67,46 +67,44 @@ class Block:
         return np.where(abs(rest) <= ROUNDING * abs(self.offset), 0.0, rest)
 
 
-def parse_constraint(given: Any, name: str, x0: Array, f: Objective, autodiff: str | None) -> Block:
+def parse_constraint(given: Any, name: str, f: Objective, autodiff: str | None) -> Block:
     """The checked block for one constraint object."""
     if isinstance(given, Mapping):
         kind = str(given.get("type")).lower()
         if kind not in ("eq", "ineq"):
             raise ValueError(f"{name}['type'] must be 'eq' or 'ineq', got {given.get('type')!r}")
+        if unknown := [key for key in given if key not in KEYS]:
+            warn(f"{name} has the keys {unknown}, which are ignored: a dict takes only {KEYS}.")
         fun, args = given.get("fun"), given.get("args", ())
         if not _is_spread(args, fun):
             args = (args,)
-        functions = _completed(name, fun, given.get("jac"), None, args, autodiff)
-        function = Function(name, functions, args, {}, x0, f)
-        zeros = np.zeros(function.m)
-        return Block(name, zeros, zeros if kind == "eq" else zeros + np.inf, function=function)
+        function = _function(name, fun, given.get("jac"), None, args, f, autodiff)
+        upper = 0.0 if kind == "eq" else np.inf
+        return Block(name, np.zeros(function.m), np.full(function.m, upper), function=function)
     if not isinstance(given, NonlinearConstraint):
-        return _linear(given, name, len(x0), f.accuracy)
-    functions = _completed(name, given.fun, given.jac, given.hess, (), autodiff)
-    own = {} if callable(functions[1]) else _own_settings(given, name, len(x0))
-    function = Function(name, functions, (), own, x0, f)
-    shape = function.m, len(x0)
-    if "sparsity" in own and own["sparsity"].shape != shape:
-        raise ValueError(
-            f"`finite_diff_jac_sparsity` of {name} must have shape {shape}, "
-            f"not {own['sparsity'].shape}"
-        )
+        return _linear(given, name, f.n, f.accuracy)
+    if isinstance(given.jac, str) and given.jac not in SCHEMES and not autodiff:
+        raise ValueError(f"`jac` of {name} must be callable or one of {SCHEMES}")
+    function = _function(name, given.fun, given.jac, given.hess, (), f, autodiff)
+    if function.jac is None:
+        function.own = _own_settings(given, name, function.m, f.n)
     return Block(name, *limits(given.lb, given.ub, name, function.m), function=function)
 
 
-def _completed(
-    name: str, fun: Any, jac: Any, hess: Any, args: Any, autodiff: str | None
-) -> tuple[Any, Any, Any]:
-    """`fun`, `jac` and `hess`, with the derivatives that `jac=True` or `autodiff` provides."""
-    if callable(fun) and not callable(jac):
-        if jac is True:
-            complaint = f"`fun` of {name} must return (values, jacobian) when its `jac` is True"
-            fun, jac = Simulation(fun, args, complaint).outputs()
-        elif autodiff:
-            from .autodiff import compiled_constraint
+def _function(
+    name: str, fun: Any, jac: Any, hess: Any, args: Any, f: Objective, autodiff: str | None
+) -> Function:
+    """A constraint's function, with the derivatives that `jac=True` or `autodiff` provides."""
+    if jac is True and callable(fun):
+        complaint = f"`fun` of {name} must return (values, jacobian) when its `jac` is True"
+        fun, jac = Simulation(fun, args, complaint).outputs()
+    check_derivative(jac, f"`jac` of {name}")
+    check_derivative(hess, f"`hess` of {name}")
+    if autodiff and callable(fun) and not callable(jac):
+        from .autodiff import compiled_constraint
 
-            return compiled_constraint(fun, hess, args, f"`fun` of {name}")
-    return fun, jac, hess
+        fun, jac, hess = compiled_constraint(fun, hess, args, f"`fun` of {name}")
+    return Function(name, fun, jac, hess, args, f)
 
 
 def _linear(given: Any, name: str, n: int, accuracy: Accuracy) -> Block:
@@ -130,19 +128,9 @@ def _linear(given: Any, name: str, n: int, accuracy: Accuracy) -> Block:
 
 
 def checked_operator(A: Any, name: str, accuracy: Accuracy) -> Matrix:
-    """A user's operator, whose products are checked and keep to the time limit.
-
-    Its transpose is tested, and `accuracy` is told of the rounding in its products.
-    """
-
-    def checked(function: UserFunction, words: str, size: int, x: Array) -> Array:
-        accuracy.work.check_time()
-        return vector(function(x), f"the {words} of {name}", size)
-
+    """`guarded_operator`, once its transpose is tested. `accuracy` is told of its rounding."""
+    made = guarded_operator(A, name, accuracy.work)
     m, n = A.shape
-    forward = partial(checked, UserFunction(A.matvec, name), "product", m)
-    backward = partial(checked, UserFunction(A.rmatvec, name), "transposed product", n)
-    made = operator(A.shape, forward, backward)
     x, y = np.sin(1.0 + np.arange(n)), np.cos(np.arange(m))
     try:
         Ax, Aty = made.dot(x), made.tdot(y)
@@ -168,19 +156,17 @@ def _is_spread(args: Any, function: Any) -> bool:
     return any(p.kind is p.VAR_POSITIONAL for p in signature.parameters.values())
 
 
-def _own_settings(given: Any, name: str, n: int) -> dict[str, Any]:
+def _own_settings(given: Any, name: str, m: int, n: int) -> dict[str, Any]:
     """What a `NonlinearConstraint` asks of its differences. "2-point" is only its default."""
     own: dict[str, Any] = {}
     if isinstance(given.jac, str) and given.jac != "2-point":
-        if given.jac not in SCHEMES:
-            raise ValueError(f"`jac` of {name} must be callable or one of {SCHEMES}")
         own["scheme"] = given.jac
     step = steps(given.finite_diff_rel_step, f"finite_diff_rel_step` of `{name[1:-1]}", n)
     if step is not None:
         own.update(relative_step=step, absolute_step=None)
     if given.finite_diff_jac_sparsity is not None:
-        pattern = matrix(given.finite_diff_jac_sparsity, f"`finite_diff_jac_sparsity` of {name}")
-        own["sparsity"] = sp.csr_array(pattern != 0, dtype=float)
+        words = f"`finite_diff_jac_sparsity` of {name}"
+        own["sparsity"] = sparsity(given.finite_diff_jac_sparsity, words, (m, n))
     return own
 
 
@@ -224,6 +210,6 @@ class Constraints:
         violations = [np.zeros(0)]
         linear = self.A.dot(x)
         for block in self.blocks:
-            values = block.function.values(x) if block.function else linear[block.place]
+            values = block.function.fun.values(x) if block.function else linear[block.place]
             violations.append(values - clip(values, block.lower, block.upper))
         return norm(np.concatenate(violations))

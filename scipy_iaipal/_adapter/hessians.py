@@ -6,8 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from .._checks import MatrixReader
+from .._checks import MatrixReader, wrong_shape
 from .._core.model.arrays import major_indices
+from .._core.model.work import Work
+from .calls import guarded_operator
 from .options import warn
 
 NEGLIGIBLE = 1e-12  # a relatively smaller entry may be missing from one triangle by chance
@@ -16,25 +18,22 @@ NEGLIGIBLE = 1e-12  # a relatively smaller entry may be missing from one triangl
 class HessianReader:
     """Checks each value of one `hess`. One triangle, as IPOPT takes it, is completed."""
 
-    def __init__(self, name: str, n: int) -> None:
-        self.read = MatrixReader(name)
-        self.shape = n, n
+    def __init__(self, name: str, n: int, work: Work) -> None:
+        self.read, self.work = MatrixReader(name, (n, n)), work
         self._triangle: bool | None = None  # unknown until there is an entry off the diagonal
 
     def __call__(self, value: Any) -> Any:
         """An n x n matrix or operator."""
-        operator = isinstance(value, LinearOperator)
-        hessian = value if operator else self.read(value).data
-        if hessian.shape != self.shape:
-            raise ValueError(
-                f"{self.read.name} must have shape {self.shape}, but has shape {hessian.shape}"
-            )
-        if operator:  # its `matvec` may take nothing but a vector
-            return LinearOperator(self.shape, lambda p: value.matvec(p.flatten()), dtype=float)
+        read = self.read
+        if isinstance(value, LinearOperator):
+            if value.shape != read.shape:
+                raise wrong_shape(read.name, read.shape, value.shape)
+            return guarded_operator(value, read.name, self.work).data
+        hessian = read(value).data
         if self._triangle is None:
             self._triangle = _is_triangle(hessian)
             if self._triangle:
-                warn(f"Only one triangle of {self.read.name} is filled. Its mirror image is added.")
+                warn(f"Only one triangle of {read.name} is filled. Its mirror image is added.")
         if not self._triangle or _is_triangle(hessian) is False:
             return hessian
         if sp.issparse(hessian):

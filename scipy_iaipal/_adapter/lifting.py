@@ -47,7 +47,7 @@ class Lifting:
             links.append(Link(slice(z.start - n, z.stop - n), z, term))
             blocks.append(_linking_matrix(as_slice(index), D, z, n + k))
             x0 = np.concatenate((x0, D.dot(x0[index])))
-        h = terms.nonsmooth(x0, user.work)
+        h = terms.nonsmooth(x0)
         warm = user.warm
         if warm and k:
             pairs = warm_start.get("composed", ())

@@ -10,12 +10,13 @@ from scipy.optimize import Bounds, OptimizeResult, minimize
 from .._checks import finite_array, integer, number
 from .._core.model.arrays import TINY, Array, clip, largest
 from . import options as checks
-from .calls import mapper
+from .calls import escaping, mapper, unescaping
 from .functions import listed
 from .method import iaipal
 from .terms import parse_bounds
 
 
+@unescaping
 def multistart(
     fun: Callable[..., Any],
     x0: Any,
@@ -63,8 +64,9 @@ def multistart(
         arguments["bounds"] = Bounds(lower, upper)
     if points.ndim == 1:
         points = _spread(clip(points, lower, upper), lower, upper, count, seed)
+    solve = partial(escaping, partial(minimize, fun, method=iaipal, **arguments))
     with mapper(checks.workers(workers, "workers")) as map_:
-        results = list(map_(partial(minimize, fun, method=iaipal, **arguments), points))
+        results = list(map_(solve, points))
     distinct: list[OptimizeResult] = []
     # A floor on sizes from the starts, so that two answers at the origin are not told apart.
     floor = min(1.0, largest(points.ravel())) + TINY

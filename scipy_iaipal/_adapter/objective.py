@@ -14,8 +14,9 @@ from .._core.model.matrix import Matrix
 from .._core.model.status import Status, Stop
 from .calls import Memo, Outputs, UserFunction
 from .derivatives import REMEMBERED_ENTRIES, Accuracy, Differenced
+from .functions import Functions
 from .hessians import HessianReader
-from .options import SCHEMES
+from .options import SCHEMES, check_derivative
 
 REMEMBERED_VALUES = 1000
 
@@ -26,44 +27,53 @@ class Objective:
     # Told before f is differenced at a point, it returns the constraints that are due there too.
     constraints_due: Callable[[Array, bool], list[Differenced]] | None = None
 
-    def __init__(
-        self,
-        fun: Any,
-        jac: Any,
-        hess: Any,
-        hessp: Any,
-        args: tuple[Any, ...],
-        accuracy: Accuracy,
-    ) -> None:
+    _at: Array | None = None  # where `fun` was called last, if not for a difference
+    _jac_called = False  # whether `jac` has been called since
+
+    def __init__(self, given: Functions, accuracy: Accuracy) -> None:
+        _, args, jac, hess, hessp, _ = given
         known = callable(jac) or isinstance(jac, bool | np.bool_ | None) or str(jac) in SCHEMES
         if not known:
             raise ValueError(
                 f"`jac` must be a callable, True, None or one of {SCHEMES}, got {jac!r}"
             )
-        self.fun = UserFunction(fun, "`fun`", args)
-        self.both = jac is True
-        self.jac = UserFunction(jac, "`jac`", args) if callable(jac) else None
-        self.hess = UserFunction(hess, "`hess`", args) if callable(hess) else None
-        self.hessp = None if hessp is None else UserFunction(hessp, "`hessp`", args)
-        self.has_hessian = self.hess is not None or self.hessp is not None
-        self.exact = self.both or self.jac is not None
-        self.accuracy, self.work, self.n = accuracy, accuracy.work, len(accuracy.domain.lower)
-        self._values: Memo[float] = Memo(REMEMBERED_VALUES)
+        check_derivative(hess, "`hess`")
+        self._wrap(given, accuracy, 1)
+        count = self.work.count_hessian
+        self.hess = UserFunction(hess, "`hess`", count, args) if callable(hess) else None
+        self.hessp = None if hessp is None else UserFunction(hessp, "`hessp`", count, args)
+        self.has_hessian = bool(self.hess or self.hessp)
         self._gradients: Memo[Array] = Memo(max(4, REMEMBERED_ENTRIES // self.n))
-        self._read_hessian = HessianReader("the Hessian from `hess`", self.n)
-        self._at: Array | None = None  # where `fun` was called last, if not for a difference
-        self._jac_called = False  # whether `jac` has been called since
+        self._read_hessian = HessianReader("the Hessian from `hess`", self.n, self.work)
         if self.exact:
-            self._noise = accuracy.given(
-                lambda x: np.array([self.value(x)]),
-                lambda x: Matrix(self.gradient(x, probe=True)[0][None]),
-                lambda _, column: f"jac[{column}]",
-            )
+            self._register_gradient("jac")
         else:
-            self._differences = Differenced(
-                accuracy, Outputs((self.fun,)), 1, self._count_samples, objective=True
-            )
-            self._differences.batches.note = self._note_sample
+            self._register_differences(1, objective=True)
+
+    def _wrap(self, given: Functions, accuracy: Accuracy, size: int | None) -> None:
+        """Take over `jac` and `fun`, which returns `size` values if that is known."""
+        fun, args, jac, *_ = given
+        work = accuracy.work
+        self.accuracy, self.work, self.n = accuracy, work, len(accuracy.domain.lower)
+        self.fun = UserFunction(fun, "`fun`", work.count_values, args, size)
+        self.jac = UserFunction(jac, "`jac`", work.count_gradient, args) if callable(jac) else None
+        self.both = jac is True
+        self.exact = self.both or callable(jac)
+        self._values: Memo[float] = Memo(REMEMBERED_VALUES)
+
+    def _register_gradient(self, name: str) -> None:
+        """Have the given gradient, which messages call by this name, watched for errors."""
+        self._noise = self.accuracy.given(
+            lambda x: np.array([self.value(x)]),
+            lambda x: Matrix(self.gradient(x, probe=True)[0][None]),
+            lambda _, column: f"{name}[{column}]",
+        )
+
+    def _register_differences(self, m: int, **own: Any) -> None:
+        """Have the m values of `fun` differenced, with these settings."""
+        outputs = Outputs((self.fun,))
+        self._differences = Differenced(self.accuracy, outputs, m, self._count_samples, **own)
+        self._differences.batches.note = self._note_sample
 
     def visit(self, x: Array, with_jac: bool = False) -> None:
         """Leave the user's model at x, by calling `fun` unless its last call was there.
@@ -97,7 +107,7 @@ class Objective:
         self._at = None
 
     def _note_sample(self, x: Array, value: Array) -> None:
-        if value.dtype == float:  # a complex step is no point of the problem
+        if x.dtype == float:  # a complex step is no point of the problem
             self.work.note_value(x, value[0])
 
     def value(self, x: Array) -> float:
@@ -108,16 +118,15 @@ class Objective:
         if self.is_excluded(x):
             self._gradients.put(x, np.full(self.n, np.nan))
             return np.inf
-        self.work.count_values()
-        self._at, self._jac_called = x, False
         value = self.fun(x)
+        self._at, self._jac_called = x, False
         if self.both:
             if not (isinstance(value, tuple | list) and len(value) == 2):
                 raise ValueError("`fun` must return (value, gradient) when `jac` is True")
             value, gradient = value
             self._gradients.put(x, self._checked(gradient))
         if not isinstance(value, float):
-            value = vector(self.accuracy.notice(value), "the value of `fun`", 1)[0]
+            value = self.fun.checked(self.accuracy.notice(value))[0]
         self.work.note_value(x, value)
         return float(value)
 
@@ -149,9 +158,9 @@ class Objective:
             self._value(x)
             return self._gradients.get(x, self._gradient)
         self.visit(x)
-        self.work.count_gradient()
+        gradient = self._checked(self.jac(x))
         self._jac_called = True
-        return self._checked(self.jac(x))
+        return gradient
 
     def _checked(self, gradient: Any) -> Array:
         return vector(self.accuracy.notice(gradient), "the gradient from `jac`", self.n)
@@ -160,13 +169,11 @@ class Objective:
         """The Hessian, as a matrix or an operator."""
         if self.hess is not None:
             self.visit(x)
-            self.work.nhev += 1
             return self._read_hessian(self.hess(x))
 
         def product(p: Array) -> Array:
             assert self.hessp is not None
             self.visit(x)
-            self.work.nhev += 1
             return vector(self.hessp(x, p.flatten()), "the product from `hessp`", self.n)
 
         return LinearOperator((self.n, self.n), product, dtype=float)

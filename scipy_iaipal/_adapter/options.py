@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.optimize import OptimizeWarning
+from scipy.optimize import HessianUpdateStrategy, OptimizeWarning
 
 from .._checks import finite_array, number, vector
 from .._core.algorithms.iaipal.settings import Settings
@@ -58,6 +58,13 @@ def workers(value: Any, name: str) -> Any:
 def _budget(value: Any, name: str, at_least: int) -> float:
     """A count; a fraction is rounded down, as SLSQP does."""
     return float(np.floor(number(value, name, at_least=at_least, at_most=math.inf)))
+
+
+def check_derivative(value: Any, name: str) -> None:
+    """Warn unless a derivative is callable, or absent in one of the ways that SciPy knows."""
+    absent = isinstance(value, HessianUpdateStrategy | None) or value is False
+    if not (callable(value) or absent or str(value) in SCHEMES):
+        warn(f"{name} is ignored: it must be callable, but is of type {type(value).__name__}.")
 
 
 def steps(value: Any, name: str, n: int) -> Array | None:

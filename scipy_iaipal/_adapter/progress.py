@@ -63,6 +63,7 @@ class Progress:
     def finish(self, message: str) -> None:
         """Close the table."""
         if self.disp:
+            self.work.heartbeat = None  # an operator in the result may still be applied
             self._flush()
             print(message, flush=True)
 

@@ -1,6 +1,5 @@
 """The path that every method shares: SciPy's arguments, a problem, the driver, a result."""
 
-import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -95,7 +94,7 @@ class Form:
 
     def objective(self, given: Functions, accuracy: Accuracy) -> Objective:
         """The counted, checked objective for the user's functions."""
-        return Objective(given.fun, given.jac, given.hess, given.hessp, given.args, accuracy)
+        return Objective(given, accuracy)
 
     def default(self, problem: Problem) -> Method:
         """The default method."""
@@ -124,7 +123,7 @@ def opened(
             map_ = sharing(simulation, map_, options.workers)
         f = form.objective(given, Accuracy(domain, settings, map_, work))
         blocks = [
-            parse_constraint(c, f"`constraints[{i}]`", domain.x0, f, options.autodiff)
+            parse_constraint(c, f"`constraints[{i}]`", f, options.autodiff)
             for i, c in enumerate(given.constraints)
         ]
         keep_feasible(given.constraints, blocks, domain)
@@ -146,15 +145,15 @@ def solve(
     # 1. The start, and the term h.
     x = start_vector(x0)
     n = len(x)
-    work = Work(options.maxiter, options.maxfev, options.maxtime)
+    work = Work(options.maxiter, options.maxfev)
     progress = Progress(callback, options.disp, work)
     box = parse_bounds(bounds, n)
-    terms = Terms(options.prox, *box)
+    terms = Terms(options.prox, *box, work)
     if options.curvature:  # it is that of f, which the concave parts of h will join
         m_f, L_f = options.curvature
         options = replace(options, curvature=(m_f + terms.concavity, L_f + terms.concavity))
     method = choose(options)
-    h = terms.on_x(x, work)
+    h = terms.on_x(x)
     x = clip(x, h.lower, h.upper)
 
     # 2. The functions. Only the default can tell when forward differences fail it.
@@ -171,15 +170,16 @@ def solve(
         check = f.check_gradient if options.check_gradient else None
 
         # 3. The run. The paper's methods take affine functions as matrices, and start again if an
-        # inequality proves not to be one.
+        # inequality proves not to be one. The time limit holds only where `Stop` is caught, which
+        # leaves out a few calls at x0 and at the point that is returned.
         outcome = None
         while outcome is None:
-            work.maxtime = options.maxtime
             models = []
             history: History = []
             try:
                 if method is not default:
-                    models = as_matrices(blocks, f, convex=options.variant != "auto")
+                    with work.timed(options.maxtime):
+                        models = as_matrices(blocks, f, convex=options.variant != "auto")
             except Stop as stop:
                 outcome = Outcome(stop.status, None)
             constraints = Constraints(blocks, x, f)
@@ -193,8 +193,8 @@ def solve(
                     run = Lifting(problem, terms, options.warm_start).drive
                 chosen = form.default(problem) if method is default else method
                 observe = watching(partial(progress.observe, report), models)
-                outcome, history = run(chosen, observe, check)
-            work.maxtime = math.inf  # only a few calls at x are left
+                with work.timed(options.maxtime):
+                    outcome, history = run(chosen, observe, check)
             outcome = confirmed(outcome, models, constraints)
 
         # 4. The result.

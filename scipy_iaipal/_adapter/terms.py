@@ -1,6 +1,7 @@
 """Joins `bounds` and `prox` into the one term h that the core sees."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -16,11 +17,12 @@ from .._core.model.matrix import Matrix
 from .._core.model.nonsmooth import Nonsmooth
 from .._core.model.polyhedron import Polyhedron
 from .._core.model.work import Work
-from ..prox import L1, Box, Composed, PSDCone, Simplex, Spectraplex
+from ..prox import L1, Blocks, Box, Composed, PSDCone, Simplex, Spectraplex
 from ..prox._blocks import as_term
 from ..prox._concave import FoldedConcave
 from ..prox._foreign import Foreign
 from ..prox._term import SLACK, Indicator, Term
+from .calls import escaping
 from .constraints import checked_operator
 from .derivatives import Accuracy
 
@@ -35,7 +37,7 @@ def parse_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
         return np.full(n, -np.inf), np.full(n, np.inf)
     if isinstance(bounds, Bounds):
         return limits(bounds.lb, bounds.ub, "`bounds`", n, nan_is_none=True)
-    pairs = np.asarray(bounds) if hasattr(bounds, "__array__") else bounds
+    pairs = np.asanyarray(bounds) if hasattr(bounds, "__array__") else bounds
     try:
         if isinstance(pairs, np.ndarray) and pairs.ndim == 2:
             lower, upper = pairs.T
@@ -46,6 +48,23 @@ def parse_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
             f"`bounds` must be a Bounds object or a sequence of {n} (lower, upper) pairs"
         ) from None
     return limits(lower, upper, "`bounds`", n, nan_is_none=True)
+
+
+def _guarded(term: Term, work: Work) -> Term:
+    """A copy of a term, in which calls to the user's own terms keep to the time limit."""
+
+    def call(*given: Any) -> Any:
+        work.check_time()
+        return escaping(*given)
+
+    made = copy(term)
+    if isinstance(made, Foreign):
+        made.call = call
+    elif isinstance(made, Composed):
+        made._term = _guarded(made._term, work)
+    elif isinstance(made, Blocks):
+        made._terms, made._resolved = [_guarded(part, work) for part in made._terms], {}
+    return made
 
 
 class Terms:
@@ -69,8 +88,9 @@ class Terms:
         The most negative curvature of the concave parts, as a positive number.
     """
 
-    def __init__(self, prox: Any, lower: Array, upper: Array) -> None:
+    def __init__(self, prox: Any, lower: Array, upper: Array, work: Work) -> None:
         self.n = self.size = len(lower)
+        self.work = work
         self.lower = lower
         self.upper = upper
         self.given = prox is not None
@@ -79,7 +99,7 @@ class Terms:
         self.links: list[tuple[Array, Matrix, Term]] = []
         self.concavity = 0.0
         if self.given:
-            term = as_term(prox, "`prox`")
+            term = _guarded(as_term(prox, "`prox`"), work)
             term._check_size(self.n)
             self._place(term, 0, np.isfinite(lower) | np.isfinite(upper))
         self.lifted = bool(self.links or self.concave)
@@ -120,14 +140,14 @@ class Terms:
             for index, D, term in self.links
         ]
 
-    def on_x(self, x0: Array, work: Work) -> Nonsmooth:
+    def on_x(self, x0: Array) -> Nonsmooth:
         """The bounds and the convex terms that act on x itself: all of h, unless it is `lifted`."""
-        h = self.nonsmooth(x0, work)
+        h = self.nonsmooth(x0)
         return replace(h, polyhedral=False) if self.lifted else h
 
-    def nonsmooth(self, x0: Array, work: Work) -> Nonsmooth:
+    def nonsmooth(self, x0: Array) -> Nonsmooth:
         """The sum of the bounds and the convex terms, on as many variables as x0 has."""
-        n = len(x0)
+        n, work = len(x0), self.work
         base = self._polyhedron(n) if self.given else Polyhedron(self.lower, self.upper)
         normals = [group for group, _ in base.sums]
         others = []  # pairs (indices or a slice, term) for the terms that are not polyhedral

@@ -1,6 +1,7 @@
 """Runs any method: the history, the best point, budgets, and problems that have no solution."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -61,7 +62,9 @@ def drive(
             return Outcome(stop.status, None, stop.detail), []
         outcome = log.proof or Outcome(stop.status, log.best.candidate, stop.detail)
     suspect = problem.h.foreign and outcome.status in UNEXPLAINED and not problem.feasibility_only
-    nonconvex = suspect and is_nonconvex(problem.h, log.start.point.x, log.latest.point.x)
+    nonconvex = False
+    with suppress(Stop):  # the user's prox keeps to the time limit
+        nonconvex = suspect and is_nonconvex(problem.h, log.start.point.x, log.latest.point.x)
     log.history[-1] = _effort(problem.work) + log.history[-1][4:]  # it is charged with its tests
     return replace(outcome, last=log.last, nonconvex=nonconvex), log.history
 
@@ -180,10 +183,10 @@ class _Log:
         c, previous = candidate.certificate, self.latest
         # A method may begin by giving the start better multipliers; that is no iteration.
         again = previous is self.start and c.point is previous.point
-        if again:
-            self.history.pop()
         self.problem.work.nit += not again
         self._note(candidate)
+        if again:
+            del self.history[-2]
         self.best.offer(self.last)
         if self.observe is not None and not again:
             self.observe(self.last.iterate)

@@ -13,6 +13,9 @@ from ._term import Term
 class Foreign(Term):
     """A user's term, with its output checked. A bool value marks an indicator."""
 
+    # Makes each call to the user's term. A run puts its own guard here, in its own copy.
+    call: Any = staticmethod(lambda function, *given: function(*given))
+
     def __init__(self, term: Any) -> None:
         self.term = term
 
@@ -21,34 +24,35 @@ class Foreign(Term):
         return _is_bool(self.term(x.copy())) and not _parts(self.term, x)
 
     def _prox(self, x: Array, step: float) -> Array:
-        return vector(self.term.prox(x.copy(), step), "the output of `prox.prox`", len(x))
+        return vector(
+            self.call(self.term.prox, x.copy(), step), "the output of `prox.prox`", len(x)
+        )
 
     def _contains(self, x: Array) -> bool:
-        return _evaluate(self.term, x)[1]
+        return self._evaluate(self.term, x)[1]
 
     def _value(self, x: Array) -> float:
-        return _evaluate(self.term, x)[0]
+        return self._evaluate(self.term, x)[0]
+
+    def _evaluate(self, term: Any, x: Array) -> tuple[float, bool]:
+        """The value without any indicators, which a projection can miss, and whether they hold."""
+        parts = _parts(term, x)
+        if parts:
+            total, inside = 0.0, True
+            for weight, part, y in parts:
+                value, holds = self._evaluate(part, y)
+                total += weight * value
+                inside &= holds
+            return total, inside
+        raw = self.call(term, x.copy())
+        if _is_bool(raw):
+            return 0.0, bool(np.all(raw))
+        value = vector(raw, "the value of `prox`", 1).item()
+        return 0.0 if value == math.inf else value, math.isfinite(value)
 
 
 def _is_bool(value: Any) -> bool:
     return bool(np.asarray(value).dtype == bool)
-
-
-def _evaluate(term: Any, x: Array) -> tuple[float, bool]:
-    """The value without any indicators, which a projection can miss, and whether they hold."""
-    parts = _parts(term, x)
-    if parts:
-        total, inside = 0.0, True
-        for weight, part, y in parts:
-            value, holds = _evaluate(part, y)
-            total += weight * value
-            inside &= holds
-        return total, inside
-    raw = term(x.copy())
-    if _is_bool(raw):
-        return 0.0, bool(np.all(raw))
-    value = vector(raw, "the value of `prox`", 1).item()
-    return 0.0 if value == math.inf else value, math.isfinite(value)
 
 
 def _parts(term: Any, x: Array) -> list[tuple[float, Any, Array]]:

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import cholesky, solve_triangular
 
-from ..._checks import finite_array, real_array
+from ..._checks import finite_array, real_array, unmasked
 from ..._core.model.arrays import Array
 
 POLICIES = None, "raise", "omit"
@@ -42,7 +42,7 @@ class Data:
 
     def _weighted_residuals(self, model: Any) -> Any:
         if not hasattr(model, "aval"):  # all but JAX's arrays, as a pandas Series or a list
-            model = np.asarray(model)
+            model = real_array(model, "the value of `f`", output=True, complex_step=True)
         try:
             r = (model - self.y).ravel()
         except ValueError:
@@ -53,7 +53,7 @@ class Data:
 
     def _weighted_jacobian(self, J: Any) -> Any:
         if not sp.issparse(J):
-            J = np.asarray(J)
+            J = real_array(J, "the value of `jac`", True)
         return self._weighted(J.T if self.transposed else J)
 
     def _weighted(self, A: Any) -> Any:
@@ -78,6 +78,10 @@ def checked_data(
         raise ValueError(f"nan_policy must be one of {{None, 'raise', 'omit'}}, got {nan_policy!r}")
     strict = nan_policy is None if check_finite is None else check_finite
     read = finite_array if strict else real_array
+    if nan_policy:  # it applies to masked entries too
+        xdata, ydata, sigma = (
+            unmasked(each, True) if np.ma.isMA(each) else each for each in (xdata, ydata, sigma)
+        )
     y, x = read(ydata, "`ydata`"), xdata
     if isinstance(xdata, list | tuple | np.ndarray):
         dates = isinstance(xdata, np.ndarray) and xdata.dtype.kind in "mM"

@@ -24,6 +24,7 @@ from ..functions import Functions
 from ..result import Report
 from ..simulation import split_pair
 from ..solver import Form
+from .arguments import check_residuals
 from .loss import Loss
 from .residuals import Residuals
 
@@ -42,10 +43,8 @@ FAILED = -1
 class Fit(Form):
     """The form of one call. Afterwards its `f`, `problem` and `end` serve for a covariance."""
 
-    loss: Loss
-    sparsity: Any
+    call: Any  # holds the arguments of `least_squares`
     budget: float
-    check: Any  # sees the residuals before anything is solved
     start: str  # the caller's name for the first point
     end: Any = None
     residuals = True
@@ -54,8 +53,10 @@ class Fit(Form):
         """The loss of the residuals."""
         if given.jac is True:
             given = split_pair(given)
-        self.f = Residuals(given, accuracy, self.loss, self.sparsity, self.budget)
-        self.check(self.f)
+        call = self.call
+        loss = Loss(call.loss, call.f_scale, accuracy.work)
+        self.f = Residuals(given, accuracy, loss, call.jac_sparsity, self.budget)
+        check_residuals(call, self.f)
         return self.f
 
     def default(self, problem: Problem) -> Method:

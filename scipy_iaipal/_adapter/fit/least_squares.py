@@ -15,9 +15,8 @@ from ..functions import gathered
 from ..method import choose
 from ..options import IAIPAL, SCHEMES, Options, parse, steps
 from ..solver import solve, start_vector
-from .arguments import box, check_ignored, check_residuals
+from .arguments import box, check_ignored
 from .form import Fit
-from .loss import Loss
 
 
 def least_squares(
@@ -120,7 +119,6 @@ def _fitted(call: SimpleNamespace, start: str) -> tuple[OptimizeResult, Fit]:
             "Here `bounds` is a pair (all lower limits, all upper limits)."
         )
     bounds = Bounds(lower, upper) if np.isfinite([lower, upper]).any() else None
-    loss = Loss(call.loss, call.f_scale)
     check_ignored(call, len(x), bounds is not None)
     budget = math.inf if call.max_nfev is None else call.max_nfev
     budget = number(budget, "max_nfev", above=0, at_most=math.inf)
@@ -130,7 +128,7 @@ def _fitted(call: SimpleNamespace, start: str) -> tuple[OptimizeResult, Fit]:
     )
     args = tuple(call.args) if np.iterable(call.args) else call.args
     given = gathered(fun, args, jac, None, None, call.constraints)
-    form = Fit(loss, call.jac_sparsity, budget, partial(check_residuals, call), start)
+    form = Fit(call, budget, start)
     result = solve(given, x, bounds, call.callback, options, choose, form)
     if call.verbose and not options.disp:
         print(result.message)

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from scipy.linalg.blas import ddot
 
-from ..._checks import number, real_array
+from ..._checks import number, real_array, wrong_shape
 from ..._core.model.arrays import Array, finite
+from ..._core.model.work import Work
 from ..calls import UserFunction
 
 # Each function gives rho(z) and its first two derivatives.
@@ -45,16 +46,18 @@ LOSSES = {
 class Loss:
     """A checked `loss` with its `f_scale`."""
 
-    def __init__(self, loss: Any, scale: Any) -> None:
+    def __init__(self, loss: Any, scale: Any, work: Work) -> None:
         if not callable(loss) and not (isinstance(loss, str) and loss in LOSSES):
             raise ValueError(f"`loss` must be one of {tuple(LOSSES)} or a callable, got {loss!r}")
-        self.rho: Any = UserFunction(loss, "`loss`") if callable(loss) else LOSSES[loss]
+        self.rho: Any = (
+            UserFunction(loss, "`loss`", work.check_time) if callable(loss) else LOSSES[loss]
+        )
         self.scale = 1.0 if self.rho is None else number(scale, "f_scale", above=0)
 
     def _at(self, z: Array) -> Array:
-        rho = real_array(self.rho(z), "the value of `loss`")
+        rho = real_array(self.rho(z), "the value of `loss`", True)
         if rho.shape != (3, len(z)):
-            raise ValueError(f"`loss` must return shape (3, {len(z)}), not {rho.shape}")
+            raise wrong_shape("the value of `loss`", (3, len(z)), rho.shape)
         return rho
 
     def value(self, r: Array) -> float:

@@ -3,17 +3,16 @@
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from ..._checks import MatrixReader, matrix, real_array
+from ..._checks import MatrixReader, sparsity, wrong_shape
 from ..._core.algorithms.levenberg_marquardt.squares import Linearisation
 from ..._core.model.arrays import Array
 from ..._core.model.functions import Errors
 from ..._core.model.matrix import Matrix
 from ..._core.model.status import Status, Stop
-from ..calls import Memo, Outputs, UserFunction
-from ..derivatives import Accuracy, Differenced
+from ..calls import Memo, guarded_operator
+from ..derivatives import Accuracy
 from ..functions import Functions
 from ..objective import Objective
 from .loss import Loss
@@ -29,66 +28,47 @@ class Residuals(Objective):
     has_hessian = False
     operator = False  # whether `jac` returns one; a small one is turned into its matrix
     evaluations = m = 0
-    _at = None
 
     def __init__(
-        self, given: Functions, accuracy: Accuracy, loss: Loss, sparsity: Any, budget: float
+        self, given: Functions, accuracy: Accuracy, loss: Loss, pattern: Any, budget: float
     ) -> None:
-        self.fun = UserFunction(given.fun, "`fun`", given.args)
-        self.jac = UserFunction(given.jac, "`jac`", given.args) if callable(given.jac) else None
-        self.exact = self.jac is not None
-        self.accuracy, self.work, self.n = accuracy, accuracy.work, len(accuracy.domain.lower)
+        self._wrap(given, accuracy, None)
         self.loss, self.budget = loss, budget
-        self._read = MatrixReader("the value of `jac`")
         x0 = accuracy.domain.x0
         first = self._call(x0)
+        self.m = len(first)
+        self._read = MatrixReader("the value of `jac`", (self.m, self.n))
         self._residuals: Memo[Array] = Memo(_capacity(self.m))
         self._residuals.put(x0, first)
         self._values = Memo(MOST)
         self._given: Memo[Matrix] = Memo(FEWEST)
         self._linearisations: Memo[Linearisation] = Memo(_capacity(self.m * self.n))
         if not self.exact:
-            own = {} if sparsity is None else {"sparsity": self._pattern(sparsity)}
-            self._differences = Differenced(
-                accuracy, Outputs((self.fun,)), self.m, self._count_samples, pooled=True, **own
-            )
-            self._differences.batches.note = self._note_sample
+            if pattern is not None:
+                pattern = sparsity(pattern, "`jac_sparsity`", self._read.shape)
+            self._register_differences(self.m, pooled=True, sparsity=pattern)
         elif self.given_jacobian(x0).explicit:
             self._noise = accuracy.given(self.residuals, self._jacobian, "jac[{}, {}]".format)
         else:  # an operator has no entries to test, but the gradient has
-            self._noise = accuracy.given(
-                lambda x: np.array([self.value(x)]),
-                lambda x: Matrix(self.gradient(x, probe=True)[0][None]),
-                lambda _, column: f"(jac.T @ fun)[{column}]",
-            )
-
-    def _pattern(self, sparsity: Any) -> Any:
-        pattern = matrix(sparsity, "`jac_sparsity`")
-        shape = self.m, self.n
-        if pattern.shape != shape:
-            raise ValueError(f"`jac_sparsity` must have shape {shape}, not {pattern.shape}")
-        return sp.csr_array(pattern != 0, dtype=float)
+            self._register_gradient("(jac.T @ fun)")
 
     def _call(self, x: Array) -> Array:
         if self.is_excluded(x):
             return np.full(self.m, np.inf)
         if self.evaluations >= self.budget:
             raise Stop(Status.MAXFEV)
-        self.work.count_values()
+        value = self.accuracy.notice(self.fun(x))
         self.evaluations += 1
         self._at, self._jac_called = x, False
-        r = np.atleast_1d(real_array(self.accuracy.notice(self.fun(x)), "the value of `fun`"))
-        if r.ndim != 1 or not r.size:
-            raise ValueError(f"`fun` must return a non-empty vector, not shape {r.shape}")
-        if self.m not in (0, len(r)):
-            raise ValueError(f"`fun` returned {self.m} residuals at `x0`, but now {len(r)}")
-        self.m = len(r)
+        r = self.fun.checked(value)
+        if not self.m and (np.ndim(value) > 1 or not len(r)):
+            raise ValueError(f"`fun` must return a non-empty vector, not shape {np.shape(value)}")
         return r
 
     def _note_sample(self, x: Array, value: Array) -> None:
         # A robust loss is dear, so it waits for the error-controlled differences near the end.
         due = self.loss.rho is None or self.accuracy.controlled
-        if due and value.dtype == float:  # a complex step is no point of the problem
+        if due and x.dtype == float:  # a complex step is no point of the problem
             self.work.note_value(x, self.loss.value(value))
 
     def residuals(self, x: Array) -> Array:
@@ -117,19 +97,16 @@ class Residuals(Objective):
         if self.is_excluded(x):
             return Matrix(np.full((self.m, self.n), np.nan))
         self.visit(x)
-        self.work.count_gradient()
         value = self.accuracy.notice(self.jac(x))
         self._jac_called = True
         self.operator = isinstance(value, LinearOperator)
-        J = Matrix(value) if self.operator else self._read(value)
-        if self.operator and self.m * self.n <= REMEMBERED_ENTRIES and J.n == self.n:
-            J = self._read(as_array(J))
-        if J.dense and self.n == 1 and J.data.shape == (1, self.m):
-            J = Matrix(J.data.T)
-        shape = self.m, self.n
-        if J.data.shape != shape:
-            raise ValueError(f"`jac` must return shape {shape}, not {J.data.shape}")
-        return J
+        read = self._read
+        if not self.operator:
+            return read(value)
+        if value.shape != read.shape:
+            raise wrong_shape(read.name, read.shape, value.shape)
+        J = guarded_operator(value, read.name, self.work)
+        return read(as_array(J)) if J.m * J.n <= REMEMBERED_ENTRIES else J
 
     def _linearise(self, x: Array, probe: bool = False) -> Linearisation:
         r = self.residuals(x)

@@ -95,7 +95,7 @@ class Sensitivity:
         checked = parse(options, IAIPAL)
         x = start_vector(result["x"], "`result.x`")
         box = parse_bounds(bounds, len(x))
-        h = Terms(checked.prox, *box).on_x(x, Work())
+        h = Terms(checked.prox, *box, Work()).on_x(x)
         if not h.polyhedral:
             raise ValueError("`prox` must be a Box, L1 or Simplex: write others as `constraints`")
         if ((x < h.lower) | (x > h.upper)).any():

@@ -1,7 +1,8 @@
 """Counts the work of one run and enforces its budgets."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from time import perf_counter
 from typing import Any
@@ -44,10 +45,19 @@ class Work:
         """Time since the run began."""
         return perf_counter() - self.started
 
+    @contextmanager
+    def timed(self, maxtime: float) -> Iterator[None]:
+        """Enforce a time limit within the block."""
+        self.maxtime = maxtime
+        try:
+            yield
+        finally:
+            self.maxtime = math.inf
+
     def check_time(self) -> None:
-        """Stop at the time limit, once the starting point has its gradient."""
+        """Stop at the time limit."""
         now = perf_counter() - self.started
-        if now > self.maxtime and self.njev:
+        if now > self.maxtime:
             raise Stop(Status.MAXTIME)
         if self.heartbeat is not None and now - self.last_report > HEARTBEAT_SECONDS:
             self.last_report = now
@@ -56,19 +66,26 @@ class Work:
     def count_values(self, count: int = 1) -> None:
         """Account for calls to f that are about to be made.
 
-        One is held back, for the last call at the point that is returned.
+        The first is always allowed, and one is held back for the last call at the point that is returned.
         """
-        if self.nfev and self.nfev + count >= self.maxfev:
-            raise Stop(Status.MAXFEV)
-        self.check_time()
+        if self.nfev:
+            if self.nfev + count >= self.maxfev:
+                raise Stop(Status.MAXFEV)
+            self.check_time()
         self.nfev += count
 
     def count_gradient(self) -> None:
-        """Account for a gradient that is about to be computed."""
+        """Account for a gradient that is about to be computed. The first is always allowed."""
         if self.njev >= self.maxfev:
             raise Stop(Status.MAXFEV)
-        self.check_time()
+        if self.njev:
+            self.check_time()
         self.njev += 1
+
+    def count_hessian(self) -> None:
+        """Account for a Hessian, or a product with one, that is about to be computed."""
+        self.check_time()
+        self.nhev += 1
 
     def count_inner(self) -> None:
         """Account for one inner iteration."""

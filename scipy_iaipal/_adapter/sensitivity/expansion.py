@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.derivatives.domain import Domain
+from ..._core.derivatives.domain import FARTHEST, Domain
 from ..._core.derivatives.steps import Settings
-from ..._core.model.arrays import EPS, TINY, Array, clip
+from ..._core.model.arrays import CLEAR, EPS, TINY, Array, clip, irregular, largest
 from ..._core.model.nonsmooth import Nonsmooth
-from ..._core.model.problem import Problem, Tolerances, Undefined
+from ..._core.model.problem import DEFAULT_TOL, Problem, Tolerances, Undefined
 from ..._core.model.work import Work
 from ..._core.scaling.typical import TypicalX
 from ..calls import unescaping
@@ -30,6 +30,8 @@ POOR = 1e-3  # and the one at which the user is told
 OVERLONG = 1e3  # times its curvature length, at which a variable's steps may pass over its features
 GROWTHS = 4  # of a typical x that is so short that rounding hides the curvature
 GROWTH = 1e6  # the largest factor in one of them
+CLOSE = 1e-4  # relative distance at which a limit or a kink is about to be met
+JUMP = 1e-2  # share of the gradient's change that the Hessian misses, if there is a kink
 
 
 class Expansion:
@@ -43,6 +45,8 @@ class Expansion:
         The Lagrangian's Hessian as a sparse array, and its relative error.
     relative_step
         The best one for a central difference of gradients, which may be differences themselves.
+    size
+        That of each variable. One near zero has the size at which it would matter.
     """
 
     def __init__(
@@ -60,6 +64,28 @@ class Expansion:
             self.problem, self.point = problem, problem.probe(x)
             self.relative_step = problem.accuracy.eps ** (1 / 3 if self.point.exact else 2 / 9)
             self.H, self.error = hessian(problem, self.point, self.v, typical_x, self.relative_step)
+        self.size = clip(self.curvature_lengths(0.0), abs(x), h.typical_x(x))
+
+    @unescaping
+    def is_kinked(self, given: Functions, newton: Array) -> bool:
+        """Whether H fails to predict the gradient close to x, or beyond the `newton` step.
+
+        The differences behind H may have stayed on one side of a kink. If the solution is on the
+        kink, the minimiser of that side's piece is past it, so the Newton step crosses it.
+        """
+        x, h, v = self.x, self.h, self.v
+        size = np.where(self.typical_x < abs(x), self.typical_x, self.size)  # less any offset
+        near = CLOSE * size * irregular(len(x)) * h.inside(x)
+        beyond = 2 * newton / max(1.0, largest(newton / (FARTHEST * self.size + TINY)))
+        with self.posed(given) as (problem, _):
+            for move in near, -near, beyond:
+                point = problem.point(clip(x + move, h.lower, h.upper), probe=True) or self.point
+                step = point.x - x
+                change = point.lagrangian_gradient(v) - self.point.lagrangian_gradient(v)
+                allowed = JUMP * abs(self.H) @ abs(step) + DEFAULT_TOL * self.terms(step)
+                if (abs(change - self.H @ step) > allowed + CLEAR * self.noise(x)).any():
+                    return True
+        return False
 
     @contextmanager
     def posed(self, given: Functions) -> Iterator[tuple[Problem, Constraints]]:

@@ -12,10 +12,9 @@ import numpy as np
 from ..._core.model.arrays import TINY, Array, largest
 from ..active import active_set
 from ..messages import NAMED, name_rows
-from .expansion import Expansion
+from .expansion import CLOSE, Expansion
 from .kkt import KktSystem
 
-CLOSE = 1e-4  # relative slack, or multiplier, at which the active set is about to change
 UNSOLVED = 1e-2  # relative residual at which the result is not one of this problem
 
 
@@ -86,9 +85,7 @@ class LinearisedKkt:
     def irregularities(self) -> list[str]:
         """What makes the derivatives one-sided, short-lived or not unique, in words."""
         at, problem, point = self.at, self.at.problem, self.at.point
-        x, active = at.x, self.active[: len(at.v)]
-        # A variable near zero has the size at which it would matter.
-        size = np.maximum(abs(x), np.minimum(at.curvature_lengths(0.0), problem.h.typical_x(x)))
+        x, size, active = at.x, at.size, self.active[: len(at.v)]
         terms = at.terms(abs(x) + size)
         constraint_size = point.J.abs_dot(size)
         multiplier_size = 1 / point.J.abs_dot(1 / (terms + TINY**0.5))

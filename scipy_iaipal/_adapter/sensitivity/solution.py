@@ -109,10 +109,13 @@ class Sensitivity:
         with np.errstate(all="ignore"):
             self._kkt = LinearisedKkt(at, error)
             self.doubts = self._kkt.irregularities()
+            newton = self._kkt.solve(1, -self._kkt.residual[:, None], 0, 0)[0].ravel()
         for words in self.doubts:
             warn(words)
-        if result.get("kinks"):
-            self._warn("The solution lies on a kink, where these derivatives do not hold.")
+        # The bundle method may stop far from its kink, and its multipliers are for both sides.
+        bundle = result.get("kinks") or result.get("route") == "bundle"
+        if bundle or at.is_kinked(self._given, newton):
+            self._warn("The solution lies on or near a kink, where these derivatives do not hold.")
         self._check(error, "x")
 
     def _warn(self, words: str) -> None:

@@ -66,7 +66,7 @@ class Work:
     def count_values(self, count: int = 1) -> None:
         """Account for calls to f that are about to be made.
 
-        The first is always allowed, and one is held back for the last call at the point that is returned.
+        The first is always allowed, and one is held back for the point that is returned.
         """
         if self.nfev:
             if self.nfev + count >= self.maxfev:

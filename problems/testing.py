@@ -15,15 +15,17 @@ except ImportError as error:
 
 from . import strategies
 from ._consistency import COMPARISONS
+from ._exactness import IDENTITIES
 from ._problem import Problem
 from ._properties import CHECKS, DISGUISED, Failure, Subject
 
-__all__ = ["CONSISTENCY", "DISGUISES", "PROPERTIES", "check_problem", "check_solver"]
+__all__ = ["CONSISTENCY", "DISGUISES", "EXACTNESS", "PROPERTIES", "check_problem", "check_solver"]
 
 PROPERTIES = tuple(CHECKS)
 DISGUISES = tuple(DISGUISED)  # further properties, which are checked only when they are named
 CONSISTENCY = tuple(COMPARISONS)  # likewise; these need no known answer
-_CHECKS = CHECKS | DISGUISED | COMPARISONS
+EXACTNESS = tuple(IDENTITIES)  # likewise; a method with any absolute tolerance fails these
+_CHECKS = CHECKS | DISGUISED | COMPARISONS | IDENTITIES
 _TOL = 1e-3
 
 _ANY = strategies.quadratic_programs() | strategies.infeasible_programs()
@@ -41,6 +43,9 @@ _PROBLEMS = {
 } | dict.fromkeys(DISGUISES, strategies.convex_programs())
 _PROBLEMS |= dict.fromkeys(
     CONSISTENCY, strategies.least_squares_fits() | strategies.convex_programs()
+)
+_PROBLEMS |= dict.fromkeys(
+    EXACTNESS, strategies.quadratic_programs() | strategies.convex_programs()
 )
 
 
@@ -60,15 +65,15 @@ def check_solver(
     method
         Anything that `minimize` takes as its `method`.
     properties
-        One or more names from `PROPERTIES`, `DISGUISES` or `CONSISTENCY`; docs/testing.md
-        describes them.
+        One or more names from `PROPERTIES`, `DISGUISES`, `CONSISTENCY` or `EXACTNESS`;
+        docs/testing.md describes them.
     max_examples, seed
         Problems for each property, and the seed that they come from.
     tol
         The relative error allowed in stationarity. Feasibility gets a hundredth of it, and the
         distance to a known solution ten times it; under `DISGUISES`, that holds only for coarse
         output, and the distance is otherwise `tol`. Under `CONSISTENCY`, two values of f may
-        differ by `tol` times max(1, |f|).
+        differ by `tol` times max(1, |f|). `EXACTNESS` allows no error.
     options
         Passed to the method. The baselines and the paper's variants are also given the curvature.
 

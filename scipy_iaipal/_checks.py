@@ -9,7 +9,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from ._core.model.arrays import Array, all_true, finite
-from ._core.model.matrix import Matrix
 
 LARGEST = sys.float_info.max
 NO_LIMIT = 1e300  # a limit beyond this stands for none, and could overflow in a sum
@@ -97,41 +96,6 @@ def sparsity(value: Any, name: str, shape: tuple[int, int]) -> Any:
     return sp.csr_array(pattern != 0, dtype=float)
 
 
-class MatrixReader:
-    """`matrix` for a function's successive outputs, which is cheap while their pattern stays."""
-
-    def __init__(self, name: str, shape: tuple[int, int]) -> None:
-        self.name, self.shape = name, shape
-        self._pattern: Any = None
-
-    def __call__(self, value: Any) -> Matrix:
-        """The checked copy. A single row or column may come either way up."""
-        found = self._copy(value)
-        shape = found.data.shape
-        if shape == self.shape:
-            return found
-        if 1 in shape and shape[::-1] == self.shape:
-            return found.transposed()
-        raise wrong_shape(self.name, self.shape, shape)
-
-    def _copy(self, value: Any) -> Matrix:
-        compressed = getattr(value, "format", None) in ("csr", "csc") and value.ndim == 2
-        if not compressed or value.dtype != np.float64:
-            return Matrix(matrix(value, self.name, True))
-        pattern = value.format, value.shape, value.indptr.tobytes(), value.indices.tobytes()
-        if pattern != self._pattern:
-            # Number the entries, and see where the conversion takes each.
-            numbered = value.copy()
-            numbered.data[:] = np.arange(numbered.nnz)
-            csr = matrix(numbered, self.name)
-            if csr.nnz < len(value.data):  # entries were summed
-                return Matrix(matrix(value, self.name))
-            self._pattern = pattern
-            self._order = csr.data.astype(np.intp)
-            self._template = Matrix(csr)
-        return self._template.like(value.data[self._order])
-
-
 def limits(
     lower: Any, upper: Any, name: str, size: int, nan_is_none: bool = False
 ) -> tuple[Array, Array]:
@@ -203,9 +167,7 @@ def index_array(where: Any, name: str, n: int | None = None) -> Array:
     if isinstance(where, slice):
         if n is None and where.stop is None:
             raise ValueError(f"{name} needs slices that have an end")
-        if n is not None and (where.stop or 0) > n:
-            raise ValueError(f"{name} reaches index {where.stop - 1}, but x has {n} variables")
-        where = np.arange(where.stop if n is None else n)[where]
+        where = np.arange(max(where.stop or 0, n or 0))[where]
     index = np.asarray(unmasked(where, True))
     if index.ndim != 1 or not index.size or index.dtype.kind not in "iu" or index.min() < 0:
         raise ValueError(f"{name} must be slices or non-empty lists of indices, got {where!r}")

@@ -18,7 +18,6 @@ from .._core.model.iterate import Iterate
 from .._core.model.status import STOPPED, Status, Stop
 from .._core.phase import Outcome
 from .._core.termination.candidate import Candidate
-from .calls import Batches, Outputs
 from .constraint_functions import Function
 from .constraints import ROUNDING, Block, Constraints
 from .objective import Objective
@@ -48,11 +47,16 @@ class AffineModel:
             self.A = function.jacobian(x0)
         else:
             # Long steps lose far less to rounding, and an affine function has no truncation error.
-            evaluate = Batches(Outputs((function.fun,)), map, f.work, lambda _: f.work.check_time())
             settings = Settings(
                 absolute_step=self._step + TINY, sparsity=function.own.get("sparsity")
             )
-            differences = Differences(evaluate, function.m, domain, settings, warn)
+            differences = Differences(
+                lambda points: [*map(function.fun.values, points)],
+                function.m,
+                domain,
+                settings,
+                warn,
+            )
             self.A = differences.by_scheme(x0, function.at_x0)[0]
         self.offset = function.at_x0 - self.A.dot(x0)
 

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._checks import MatrixReader
 from .._core.derivatives.boundary import Jacobian
 from .._core.derivatives.sampling import SPARSE_FROM
 from .._core.model.arrays import Array
@@ -14,7 +13,7 @@ from .._core.model.functions import Errors
 from .._core.model.matrix import Matrix, stack
 from .calls import Memo, Outputs, UserFunction, fingerprint
 from .derivatives import Differenced, DifferencedConstraints
-from .hessians import HessianReader
+from .matrices import HessianReader, MatrixReader
 from .objective import Objective
 
 FEW = 8  # with many variables, only more scalar functions than this are differenced as one
@@ -24,14 +23,16 @@ class Function:
     """One dict or `NonlinearConstraint` with m values. `own` holds its settings for differences."""
 
     def __init__(self, name: str, fun: Any, jac: Any, hess: Any, args: Any, f: Objective) -> None:
-        count, x0 = f.work.check_time, f.accuracy.domain.x0
+        count = f.work.check_time
         self.name = name
         self.own: dict[str, Any] = {}
         self.fun = UserFunction(fun, f"`fun` of {name}", count, args)
-        self.jac = UserFunction(jac, f"`jac` of {name}", count, args) if callable(jac) else None
-        self.hess = UserFunction(hess, f"`hess` of {name}", count) if callable(hess) else None
-        f.visit(x0)
-        value = f.accuracy.notice(self.fun(x0))
+        self.jac: Any = (
+            UserFunction(jac, f"`jac` of {name}", count, args) if callable(jac) else None
+        )
+        self.hess: Any = UserFunction(hess, f"`hess` of {name}", count) if callable(hess) else None
+        f.visit(f.x0)
+        value = f.accuracy.notice(self.fun(f.x0))
         self.at_x0 = self.fun.checked(value)
         self.m = len(self.at_x0)
         self._read_jacobian = MatrixReader(f"the Jacobian of {name}", (self.m, f.n))
@@ -45,7 +46,6 @@ class Function:
 
     def jacobian(self, x: Array) -> Matrix:
         """The Jacobian that the user gives."""
-        assert self.jac is not None
         J = self.jac(x)
         if isinstance(J, np.ndarray) and J.ndim > 2 and J.shape[-1] == len(x):
             J = J.reshape(-1, len(x))  # that of a function that returns a matrix
@@ -53,7 +53,6 @@ class Function:
 
     def hessian(self, x: Array, v: Array) -> Any:
         """The Hessian of v . values."""
-        assert self.hess is not None
         return self._read_hessian(self.hess(x, v.copy()))
 
 
@@ -63,12 +62,13 @@ class ConstraintFunctions:
     The exception is a function with no Jacobian, at points of its differences that are not f's.
     """
 
-    def __init__(self, functions: list[Function], x0: Array, f: Objective) -> None:
-        self.f, self.n = f, len(x0)
-        self._given = [function for function in functions if function.jac is not None]
-        groups = _grouped([function for function in functions if function.jac is None], self.n)
+    def __init__(self, functions: list[Function], f: Objective) -> None:
+        self.f = f
+        self.n = f.n
+        self._given = [function for function in functions if function.jac]
+        groups = _grouped([function for function in functions if not function.jac], self.n)
         self.functions = self._given + [function for group in groups for function in group]
-        self.has_hessian = all(function.hess is not None for function in functions)
+        self.has_hessian = all(function.hess for function in functions)
         self._given_count = end = sum(function.m for function in self._given)
         self.any_given = end > 0
         self._differenced = []  # pairs of a group and its place among the values
@@ -87,7 +87,7 @@ class ConstraintFunctions:
             else None
         )
         self._values: Memo[Array] = Memo(8)
-        self._values.put(x0, np.concatenate([c.at_x0 for c in self.functions]))
+        self._values.put(f.x0, np.concatenate([c.at_x0 for c in self.functions]))
         self._at_hand: Memo[Matrix] = Memo(2)  # the Jacobians that are given
         f.constraints_due = self._due
         self._called_after = f.work.nfev  # the calls to `fun` when the functions were last called

@@ -13,12 +13,14 @@ from scipy.sparse.linalg import aslinearoperator
 from .._checks import limits, matrix, sparsity
 from .._core.model.arrays import EPS, TINY, Array, clip, norm
 from .._core.model.matrix import Matrix, stack
+from .._core.model.nonsmooth import Nonsmooth
+from .._core.model.problem import Problem, Tolerances
 from .calls import guarded_operator
 from .constraint_functions import ConstraintFunctions, Function
 from .derivatives import Accuracy
 from .objective import Objective
 from .options import SCHEMES, check_derivative, steps, warn
-from .simulation import Simulation
+from .simulation import split_pair
 
 ROUNDING = 50 * EPS  # error in a linear function's value, relative to its terms
 ADJOINT_ERROR = 1e-5  # by which y . A x and x . A'y may differ, relative to their terms
@@ -82,7 +84,7 @@ def parse_constraint(given: Any, name: str, f: Objective, autodiff: str | None) 
         upper = 0.0 if kind == "eq" else np.inf
         return Block(name, np.zeros(function.m), np.full(function.m, upper), function=function)
     if not isinstance(given, NonlinearConstraint):
-        return _linear(given, name, f.n, f.accuracy)
+        return _linear(given, name, f)
     if isinstance(given.jac, str) and given.jac not in SCHEMES and not autodiff:
         raise ValueError(f"`jac` of {name} must be callable or one of {SCHEMES}")
     function = _function(name, given.fun, given.jac, given.hess, (), f, autodiff)
@@ -96,8 +98,7 @@ def _function(
 ) -> Function:
     """A constraint's function, with the derivatives that `jac=True` or `autodiff` provides."""
     if jac is True and callable(fun):
-        complaint = f"`fun` of {name} must return (values, jacobian) when its `jac` is True"
-        fun, jac = Simulation(fun, args, complaint).outputs()
+        fun, jac = split_pair(fun, args, f"`fun` of {name}")
     check_derivative(jac, f"`jac` of {name}")
     check_derivative(hess, f"`hess` of {name}")
     if autodiff and callable(fun) and not callable(jac):
@@ -107,12 +108,12 @@ def _function(
     return Function(name, fun, jac, hess, args, f)
 
 
-def _linear(given: Any, name: str, n: int, accuracy: Accuracy) -> Block:
+def _linear(given: Any, name: str, f: Objective) -> Block:
     """The block for a constraint object that holds a matrix or an operator."""
     if isinstance(given, Bounds):
-        A = Matrix(sp.csr_array(sp.identity(n)))
+        A = Matrix(sp.csr_array(sp.identity(f.n)))
     elif isinstance(given, OperatorConstraint):
-        A = checked_operator(given.A, name, accuracy)
+        A = checked_operator(given.A, name, f.accuracy)
     elif isinstance(given, LinearConstraint):
         A = Matrix(matrix(given.A, f"the matrix of {name}"))
     else:
@@ -120,8 +121,8 @@ def _linear(given: Any, name: str, n: int, accuracy: Accuracy) -> Block:
             f"{name} must be a LinearConstraint, NonlinearConstraint, OperatorConstraint "
             f"or dict, got {given!r}"
         )
-    if A.n != n:
-        raise ValueError(f"{name} has {A.n} columns, but `x0` has {n} entries")
+    if A.n != f.n:
+        raise ValueError(f"{name} has {A.n} columns, but `x0` has {f.n} entries")
     if not A.is_finite():
         raise ValueError(f"the matrix of {name} must be finite, but holds NaN or infinity")
     return Block(name, *limits(given.lb, given.ub, name, A.m), A.compact())
@@ -173,25 +174,28 @@ def _own_settings(given: Any, name: str, m: int, n: int) -> dict[str, Any]:
 class Constraints:
     """All the blocks as lower <= (A x, c(x)) <= upper, and the map back to the user's order."""
 
-    def __init__(self, blocks: list[Block], x0: Array, f: Objective) -> None:
+    def __init__(self, blocks: list[Block], f: Objective) -> None:
         self.blocks = blocks
-        self.n = len(x0)
-        self.A = stack([block.A for block in blocks if block.A], self.n)
+        self.f = f
+        self.n = f.n
+        self.A = stack([block.A for block in blocks if block.A], f.n)
         ordered = [block for block in blocks if block.A]
         others = {block.function: block for block in blocks if block.function and not block.A}
         self.functions = None
         if others:
-            self.functions = ConstraintFunctions(list(others), x0, f)
+            self.functions = ConstraintFunctions(list(others), f)
             ordered += [others[function] for function in self.functions.functions]
-        m = sum(len(block.lower) for block in blocks)
-        self.lower = np.empty(m)
-        self.upper = np.empty(m)
         end = 0
         for block in ordered:
             block.place = slice(end, end + len(block.lower))
             end = block.place.stop
-            self.lower[block.place] = block.shifted(block.lower)
-            self.upper[block.place] = block.shifted(block.upper)
+        self.lower = np.concatenate([[], *(block.shifted(block.lower) for block in ordered)])
+        self.upper = np.concatenate([[], *(block.shifted(block.upper) for block in ordered)])
+
+    def problem(self, h: Nonsmooth, tolerances: Tolerances, warm: Any = None) -> Problem:
+        """The core's problem with these constraints."""
+        f, parts = self.f, (self.A, self.functions, self.lower, self.upper)
+        return Problem(f.x0, f, h, *parts, f.accuracy, f.work, tolerances, warm)
 
     def split(self, values: Array) -> list[Array]:
         """One array for each constraint object, in the user's order."""

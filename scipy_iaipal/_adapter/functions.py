@@ -1,5 +1,6 @@
 """The user's functions as they were passed, before anything is called."""
 
+import inspect
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -23,6 +24,14 @@ def gathered(fun: Any, args: Any, jac: Any, hess: Any, hessp: Any, constraints: 
         fun, jac = fun.fun, True
     args = args if isinstance(args, tuple) else (args,)
     return Functions(fun, args, jac, hess, hessp, listed(constraints))
+
+
+def parameters(function: Any) -> list[inspect.Parameter]:
+    """Those of a function; none if it has no signature, as some built-ins have not."""
+    try:
+        return list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        return []
 
 
 def listed(constraints: Any) -> tuple[Any, ...]:

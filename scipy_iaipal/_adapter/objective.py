@@ -15,7 +15,7 @@ from .._core.model.status import Status, Stop
 from .calls import Memo, Outputs, UserFunction
 from .derivatives import REMEMBERED_ENTRIES, Accuracy, Differenced
 from .functions import Functions
-from .hessians import HessianReader
+from .matrices import HessianReader
 from .options import SCHEMES, check_derivative
 
 REMEMBERED_VALUES = 1000
@@ -41,9 +41,11 @@ class Objective:
         self._wrap(given, accuracy, 1)
         count = self.work.count_hessian
         self.hess = UserFunction(hess, "`hess`", count, args) if callable(hess) else None
-        self.hessp = None if hessp is None else UserFunction(hessp, "`hessp`", count, args)
+        self.hessp: Any = None if hessp is None else UserFunction(hessp, "`hessp`", count, args)
         self.has_hessian = bool(self.hess or self.hessp)
-        self._gradients: Memo[Array] = Memo(max(4, REMEMBERED_ENTRIES // self.n))
+        self._values: Memo[Any] = Memo(REMEMBERED_VALUES)  # what `fun` and `jac` have returned
+        self._gradients: Memo[Any] = Memo(max(4, REMEMBERED_ENTRIES // self.n))
+        self._shape: Any = self.n  # of the value of `jac`
         self._read_hessian = HessianReader("the Hessian from `hess`", self.n, self.work)
         if self.exact:
             self._register_gradient("jac")
@@ -54,12 +56,12 @@ class Objective:
         """Take over `jac` and `fun`, which returns `size` values if that is known."""
         fun, args, jac, *_ = given
         work = accuracy.work
-        self.accuracy, self.work, self.n = accuracy, work, len(accuracy.domain.lower)
+        self.accuracy, self.work, self.x0 = accuracy, work, accuracy.domain.x0
+        self.n = len(self.x0)
         self.fun = UserFunction(fun, "`fun`", work.count_values, args, size)
         self.jac = UserFunction(jac, "`jac`", work.count_gradient, args) if callable(jac) else None
         self.both = jac is True
         self.exact = self.both or callable(jac)
-        self._values: Memo[float] = Memo(REMEMBERED_VALUES)
 
     def _register_gradient(self, name: str) -> None:
         """Have the given gradient, which messages call by this name, watched for errors."""
@@ -86,13 +88,14 @@ class Objective:
         if with_jac and self.jac is not None and not self._jac_called:
             self._gradients.put(x, self._gradient(x))
 
-    def finish(self, x: Array) -> float:
+    def finish(self, x: Array) -> Any:
         """f at the point that is returned, which gets the call that the budget held back."""
         self.work.maxfev += 1
         with suppress(Stop):
             self.visit(x)
+        with suppress(Stop):  # the value may be known, though the call was refused
             return self.value(x)
-        return self._values.get(x, lambda _: np.nan)
+        return np.nan
 
     def is_excluded(self, x: Array) -> bool:
         """Whether x is outside the constraints that are kept feasible, where nothing is called."""
@@ -110,13 +113,13 @@ class Objective:
         if x.dtype == float:  # a complex step is no point of the problem
             self.work.note_value(x, value[0])
 
-    def value(self, x: Array) -> float:
+    def value(self, x: Array) -> Any:
         """f(x)."""
         return self._values.get(x, self._value)
 
-    def _value(self, x: Array) -> float:
+    def _value(self, x: Array) -> Any:
         if self.is_excluded(x):
-            self._gradients.put(x, np.full(self.n, np.nan))
+            self._gradients.put(x, self._gradient(x))
             return np.inf
         value = self.fun(x)
         self._at, self._jac_called = x, False
@@ -151,9 +154,9 @@ class Objective:
 
         return compute(x) if probe else self._differences.known.get(x, compute)
 
-    def _gradient(self, x: Array) -> Array:
+    def _gradient(self, x: Array) -> Any:
         if self.is_excluded(x):
-            return np.full(self.n, np.nan)
+            return self._checked(np.full(self._shape, np.nan))
         if self.jac is None:
             self._value(x)
             return self._gradients.get(x, self._gradient)
@@ -162,7 +165,7 @@ class Objective:
         self._jac_called = True
         return gradient
 
-    def _checked(self, gradient: Any) -> Array:
+    def _checked(self, gradient: Any) -> Any:
         return vector(self.accuracy.notice(gradient), "the gradient from `jac`", self.n)
 
     def hessian(self, x: Array) -> Any:
@@ -172,7 +175,6 @@ class Objective:
             return self._read_hessian(self.hess(x))
 
         def product(p: Array) -> Array:
-            assert self.hessp is not None
             self.visit(x)
             return vector(self.hessp(x, p.flatten()), "the product from `hessp`", self.n)
 

@@ -9,6 +9,7 @@ import numpy as np
 from .._core.model.iterate import Iterate
 from .._core.model.status import Status, Stop
 from .._core.model.work import HEARTBEAT_SECONDS, Work
+from .functions import parameters
 from .result import Report
 
 HEADER = " iter  gradients     inner      objective  optimality  violation  penalty  seconds  route"
@@ -91,16 +92,13 @@ def _style(callback: Any) -> Literal["x", "result", "state", "optional state"]:
     """
     if not callable(callback):
         raise TypeError(f"`callback` must be callable, got {callback!r}")
-    try:
-        parameters = inspect.signature(callback).parameters
-    except (TypeError, ValueError):  # some built-ins have no signature
-        return "x"
-    if set(parameters) == {"intermediate_result"}:
+    taken = parameters(callback)
+    if [p.name for p in taken] == ["intermediate_result"]:
         return "result"
-    positional = [p for p in parameters.values() if p.kind < p.VAR_POSITIONAL]
+    positional = [p for p in taken if p.kind < p.VAR_POSITIONAL]
     if len(positional) < 2:
         # With `**kwargs` too, it is a wrapper around a function of unknown signature.
-        others = [p.kind for p in parameters.values() if p.kind >= p.VAR_POSITIONAL]
+        others = [p.kind for p in taken if p.kind >= p.VAR_POSITIONAL]
         return "optional state" if others == [inspect.Parameter.VAR_POSITIONAL] else "x"
     second = positional[1]
     if second.default is second.empty:

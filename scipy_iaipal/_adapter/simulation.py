@@ -138,11 +138,10 @@ def separated(given: Functions) -> tuple[Functions, Simulation | None]:
     return plain, simulation
 
 
-def split_pair(given: Functions) -> Functions:
-    """`fun` and `jac`, from a `fun` that returns residuals and their Jacobian."""
-    complaint = "`fun` must return (residuals, jacobian) if `jac` is True"
-    fun, jac = Simulation(given.fun, given.args, complaint).outputs()
-    return given._replace(fun=fun, jac=jac)
+def split_pair(fun: Any, args: Any, name: str) -> list[Any]:
+    """`fun` and `jac`, from a function that returns values and their Jacobian."""
+    complaint = f"{name} must return (values, jacobian) when `jac` is True"
+    return Simulation(fun, args, complaint).outputs()
 
 
 def sharing(simulation: Simulation, workers: Mapper, option: Any) -> Mapper:

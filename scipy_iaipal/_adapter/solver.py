@@ -1,5 +1,6 @@
 """The path that every method shares: SciPy's arguments, a problem, the driver, a result."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -91,20 +92,12 @@ class Form:
     """What `fun` stands for: here f itself. A fit has another form."""
 
     residuals = False  # whether it returns a vector
-
-    def objective(self, given: Functions, accuracy: Accuracy) -> Objective:
-        """The counted, checked objective for the user's functions."""
-        return Objective(given, accuracy)
+    objective: Any = Objective  # makes the counted, checked objective from the user's functions
+    report: Any = Report  # makes the builder of the result
 
     def default(self, problem: Problem) -> Method:
         """The default method."""
         return default
-
-    def report(
-        self, problem: Problem, constraints: Constraints, box: tuple[Array, Array] | None
-    ) -> Report:
-        """The builder of the result."""
-        return Report(problem, constraints, box)
 
 
 @contextmanager
@@ -178,14 +171,15 @@ def solve(
             history: History = []
             try:
                 if method is not default:
-                    with work.timed(options.maxtime):
-                        models = as_matrices(blocks, f, convex=options.variant != "auto")
+                    work.maxtime = options.maxtime
+                    models = as_matrices(blocks, f, convex=options.variant != "auto")
             except Stop as stop:
                 outcome = Outcome(stop.status, None)
-            constraints = Constraints(blocks, x, f)
-            parts = constraints.A, constraints.functions, constraints.lower, constraints.upper
-            warm = warm_start(options.warm_start, constraints)
-            problem = Problem(x, f, h, *parts, f.accuracy, work, tolerances, warm)
+            work.maxtime = math.inf
+            constraints = Constraints(blocks, f)
+            problem = constraints.problem(
+                h, tolerances, warm_start(options.warm_start, constraints)
+            )
             report = form.report(problem, constraints, None if bounds is None else box)
             if outcome is None:
                 run: Any = partial(drive, problem)
@@ -193,8 +187,9 @@ def solve(
                     run = Lifting(problem, terms, options.warm_start).drive
                 chosen = form.default(problem) if method is default else method
                 observe = watching(partial(progress.observe, report), models)
-                with work.timed(options.maxtime):
-                    outcome, history = run(chosen, observe, check)
+                work.maxtime = options.maxtime
+                outcome, history = run(chosen, observe, check)
+                work.maxtime = math.inf
             outcome = confirmed(outcome, models, constraints)
 
         # 4. The result.

@@ -59,7 +59,7 @@ def check_residuals(call: SimpleNamespace, f: Residuals) -> None:
     """Check the ignored arguments against what the functions return at the start."""
     sparse = call.jac_sparsity is not None
     if f.exact:
-        sparse = not f.given_jacobian(f.accuracy.domain.x0).dense or f.operator
+        sparse = not f.given_jacobian(f.x0).dense or f.operator
     if call.method == "lm":
         _refuse("method='lm'", f.m < f.n, "fewer residuals than variables")
         _refuse("method='lm'", sparse, "a sparse Jacobian")

@@ -9,7 +9,7 @@ from scipy.linalg import qr
 from scipy.optimize import OptimizeResult
 
 from ..._core.model.arrays import Array
-from ..functions import listed
+from ..functions import listed, parameters
 from ..simulation import OutputConstraint
 from ..solver import start_vector
 from .arguments import box
@@ -100,7 +100,7 @@ def curve_fit(
         raise TypeError(f"`f` must be callable, got {f!r}")
     if "args" in kwargs:
         raise ValueError("`args` is not taken: `f` gets only `xdata` and the parameters")
-    names = _parameter_names(f)
+    names = [p.name for p in parameters(f) if p.kind < p.VAR_POSITIONAL][1:]
     if p0 is None and not names:
         raise ValueError("`p0` is needed, since the signature of `f` names no parameters")
     start = _inside(*box(bounds, len(names))) if p0 is None else start_vector(np.ravel(p0), "`p0`")
@@ -139,14 +139,6 @@ def curve_fit(
 
 
 curve_fit.__module__ = "scipy_iaipal"
-
-
-def _parameter_names(f: Callable[..., Any]) -> list[str]:
-    try:
-        parameters = inspect.signature(f).parameters.values()
-    except (TypeError, ValueError):  # some built-ins have no signature
-        return []
-    return [p.name for p in parameters if p.kind < p.VAR_POSITIONAL][1:]
 
 
 def _check_count(f: Callable[..., Any], n: int) -> None:

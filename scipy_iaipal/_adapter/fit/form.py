@@ -11,14 +11,13 @@ from scipy.sparse.linalg import aslinearoperator
 from ..._core.algorithms.levenberg_marquardt.method import fit
 from ..._core.algorithms.levenberg_marquardt.squares import Linearisation
 from ..._core.driver import History
-from ..._core.model.arrays import EPS, Array, finite, largest
+from ..._core.model.arrays import EPS, finite, largest
 from ..._core.model.iterate import Iterate
 from ..._core.model.matrix import Matrix
 from ..._core.model.problem import Problem
 from ..._core.model.status import Status
 from ..._core.phase import Method, Outcome
 from ..._core.solve import default
-from ..constraints import Constraints
 from ..derivatives import Accuracy
 from ..functions import Functions
 from ..result import Report
@@ -52,7 +51,8 @@ class Fit(Form):
     def objective(self, given: Functions, accuracy: Accuracy) -> Residuals:
         """The loss of the residuals."""
         if given.jac is True:
-            given = split_pair(given)
+            fun, jac = split_pair(given.fun, given.args, "`fun`")
+            given = given._replace(fun=fun, jac=jac)
         call = self.call
         loss = Loss(call.loss, call.f_scale, accuracy.work)
         self.f = Residuals(given, accuracy, loss, call.jac_sparsity, self.budget)
@@ -63,51 +63,48 @@ class Fit(Form):
         """The default, which starts with Levenberg-Marquardt wherever SQP would suit."""
         return partial(default, fit=partial(fit, squares=self.f)) if problem.suits_sqp else default
 
-    def report(
-        self, problem: Problem, rows: Constraints, box: tuple[Array, Array] | None
-    ) -> Report:
+    def report(self, problem: Problem, *parts: Any) -> Report:
         """The builder of SciPy's fields."""
         self.problem = problem
-        return _FitReport(problem, rows, box, self)
+        return _FitReport(problem, *parts, form=self)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class _FitReport(Report):
     form: Fit
 
     def state(self, iterate: Iterate) -> OptimizeResult:
-        state, f = super().state(iterate), self.form.f
-        r = f.residuals(iterate.certificate.point.x).copy()
-        state.update(cost=state.fun, fun=r, nfev=f.evaluations, ncalls=f.work.nfev)
-        return state
+        return self._renamed(super().state(iterate))
+
+    def _renamed(self, fields: OptimizeResult) -> OptimizeResult:
+        """The fields of a state or a result, with SciPy's meanings of `fun` and `nfev`."""
+        f = self.form.f
+        r = f.residuals(fields.x).copy()
+        fields.update(cost=fields.fun, fun=r, nfev=f.evaluations, ncalls=f.work.nfev)
+        return fields
 
     def result(self, end: Outcome, record: History, value: float) -> OptimizeResult:
         result, f, h = super().result(end, record, value), self.form.f, self.problem.h
         self.form.end = end
         f.budget = f.work.maxfev = np.inf  # so that the result can be filled in
         x, J = result.x, None
-        r = f.residuals(x)
         if end.at:
             J = weighted_jacobian(f.linearisation(x)).data
             J = aslinearoperator(J) if f.operator else J
             result.optimality = largest(result.residual)
-        elif not finite(r):
+        elif not finite(f.residuals(x)):
             raise ValueError(f"Residuals are not finite in the initial point, `{self.form.start}`.")
         at_bounds = (x >= h.upper).astype(int) - (x <= h.lower)
         result.update(
-            cost=result.fun,
-            fun=r.copy(),
             grad=result.jac,
             jac=J,
             active_mask=np.where(h.lower == h.upper, np.where(result.jac < 0, 1, -1), at_bounds),
-            nfev=f.evaluations,
-            ncalls=f.work.nfev,
             status=CODES.get(end.status, FAILED),
             reason=end.status,
         )
         if end.status is Status.MAXFEV:
             result.message = result.message.replace("`maxfev`", "`max_nfev` or `maxfev`")
-        return result
+        return self._renamed(result)
 
 
 def weighted_jacobian(lin: Linearisation, J: Matrix | None = None) -> Matrix:

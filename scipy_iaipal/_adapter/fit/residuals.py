@@ -3,17 +3,17 @@
 from typing import Any
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
 
-from ..._checks import MatrixReader, sparsity, wrong_shape
+from ..._checks import sparsity
 from ..._core.algorithms.levenberg_marquardt.squares import Linearisation
 from ..._core.model.arrays import Array
 from ..._core.model.functions import Errors
 from ..._core.model.matrix import Matrix
 from ..._core.model.status import Status, Stop
-from ..calls import Memo, guarded_operator
+from ..calls import Memo
 from ..derivatives import Accuracy
 from ..functions import Functions
+from ..matrices import MatrixReader
 from ..objective import Objective
 from .loss import Loss
 
@@ -23,7 +23,10 @@ MOST = 64  # of either, that are ever remembered
 
 
 class Residuals(Objective):
-    """f = loss(r(x)). `evaluations` leaves out the calls for differences, as SciPy does."""
+    """f = loss(r(x)). `evaluations` leaves out the calls for differences, as SciPy does.
+
+    What `fun` and `jac` return is here the residuals and their Jacobian.
+    """
 
     has_hessian = False
     operator = False  # whether `jac` returns one; a small one is turned into its matrix
@@ -34,25 +37,25 @@ class Residuals(Objective):
     ) -> None:
         self._wrap(given, accuracy, None)
         self.loss, self.budget = loss, budget
-        x0 = accuracy.domain.x0
-        first = self._call(x0)
+        first = self._value(self.x0)
         self.m = len(first)
-        self._read = MatrixReader("the value of `jac`", (self.m, self.n))
-        self._residuals: Memo[Array] = Memo(_capacity(self.m))
-        self._residuals.put(x0, first)
-        self._values = Memo(MOST)
-        self._given: Memo[Matrix] = Memo(FEWEST)
+        self._shape = self.m, self.n
+        self._read = MatrixReader("the value of `jac`", self._shape, self.work)
+        self._values = Memo(_capacity(self.m))
+        self._values.put(self.x0, first)
+        self._gradients = Memo(FEWEST)
+        self._losses: Memo[float] = Memo(MOST)
         self._linearisations: Memo[Linearisation] = Memo(_capacity(self.m * self.n))
         if not self.exact:
             if pattern is not None:
-                pattern = sparsity(pattern, "`jac_sparsity`", self._read.shape)
+                pattern = sparsity(pattern, "`jac_sparsity`", self._shape)
             self._register_differences(self.m, pooled=True, sparsity=pattern)
-        elif self.given_jacobian(x0).explicit:
-            self._noise = accuracy.given(self.residuals, self._jacobian, "jac[{}, {}]".format)
+        elif self.given_jacobian(self.x0).explicit:
+            self._noise = accuracy.given(self.residuals, self._gradient, "jac[{}, {}]".format)
         else:  # an operator has no entries to test, but the gradient has
             self._register_gradient("(jac.T @ fun)")
 
-    def _call(self, x: Array) -> Array:
+    def _value(self, x: Array) -> Array:
         if self.is_excluded(x):
             return np.full(self.m, np.inf)
         if self.evaluations >= self.budget:
@@ -71,42 +74,24 @@ class Residuals(Objective):
         if due and x.dtype == float:  # a complex step is no point of the problem
             self.work.note_value(x, self.loss.value(value))
 
-    def residuals(self, x: Array) -> Array:
-        """r(x)."""
-        return self._residuals.get(x, self._call)
+    residuals = Objective.value  # r(x)
 
     def value(self, x: Array) -> float:
         """f(x)."""
-        value = self._values.get(x, lambda _: self.loss.value(self.residuals(x)))
+        value = self._losses.get(x, lambda _: self.loss.value(self.residuals(x)))
         self.work.note_value(x, value)
         return value
 
-    def visit(self, x: Array, with_jac: bool = False) -> None:
-        """Leave the user's model at x, as `Objective.visit` does."""
-        if not self._is_at(x):
-            self._residuals.put(x, self._call(x))
-        if with_jac and self.exact and not self._jac_called:
-            self._given.put(x, self._jacobian(x))
-
-    def given_jacobian(self, x: Array) -> Matrix:
+    def given_jacobian(self, x: Array) -> Any:
         """The value of `jac`."""
-        return self._given.get(x, self._jacobian)
+        return self._gradients.get(x, self._gradient)
 
-    def _jacobian(self, x: Array) -> Matrix:
-        assert self.jac is not None
-        if self.is_excluded(x):
-            return Matrix(np.full((self.m, self.n), np.nan))
-        self.visit(x)
-        value = self.accuracy.notice(self.jac(x))
-        self._jac_called = True
-        self.operator = isinstance(value, LinearOperator)
-        read = self._read
-        if not self.operator:
-            return read(value)
-        if value.shape != read.shape:
-            raise wrong_shape(read.name, read.shape, value.shape)
-        J = guarded_operator(value, read.name, self.work)
-        return read(as_array(J)) if J.m * J.n <= REMEMBERED_ENTRIES else J
+    def _checked(self, gradient: Any) -> Matrix:
+        J = self._read(self.accuracy.notice(gradient))
+        if J.explicit:
+            return J
+        self.operator = True
+        return Matrix(as_array(J)) if J.m * J.n <= REMEMBERED_ENTRIES else J
 
     def _linearise(self, x: Array, probe: bool = False) -> Linearisation:
         r = self.residuals(x)
@@ -134,9 +119,7 @@ class Residuals(Objective):
 
 def as_array(J: Matrix) -> Array:
     """The entries of an array, a sparse array or an operator."""
-    if not J.explicit:
-        return np.transpose([J.dot(unit) for unit in np.eye(J.n)])
-    array: Array = J.data if J.dense else J.data.toarray()
+    array: Array = J.data if J.dense else J.data @ np.eye(J.n)
     return array
 
 

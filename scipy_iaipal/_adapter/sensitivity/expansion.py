@@ -90,19 +90,18 @@ class Expansion:
     @contextmanager
     def posed(self, given: Functions) -> Iterator[tuple[Problem, Constraints]]:
         """The problem with these functions. Its differences keep their steps, so are smooth."""
-        x, h, work = self.x, self.h, Work()
-        domain = Domain(x, h.lower, h.upper)
+        h = self.h
+        domain = Domain(self.x, h.lower, h.upper)
         domain.assumed = self.typical_x
         scheme = "cs" if self.options.finite_diff == "cs" else "3-point"
         settings = Settings(scheme, STEP * self.typical_x)
         # A guess at typical x may be far too long; an overflow then only rules it out.
-        functions = opened(given, domain, settings, self.options, work, Form())
+        functions = opened(given, domain, settings, self.options, Work(), Form())
         with np.errstate(all="ignore"), functions as (f, blocks, _):
-            rows = Constraints(blocks, x, f)
+            rows = Constraints(blocks, f)
             if not rows.A.explicit:
                 raise ValueError("`constraints` must hold no OperatorConstraint: give its matrix")
-            parts = rows.A, rows.functions, rows.lower, rows.upper
-            yield Problem(x, f, h, *parts, f.accuracy, work, Tolerances()), rows
+            yield rows.problem(h, Tolerances()), rows
 
     def terms(self, size: Array) -> Array:
         """The size of the terms in each entry of the Lagrangian's gradient, for x of this size."""

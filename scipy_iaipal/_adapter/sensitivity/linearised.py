@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._core.model.arrays import TINY, Array, largest
 from ..active import active_set
-from ..messages import NAMED, name_rows
+from ..messages import first_few, name_rows
 from .expansion import CLOSE, Expansion
 from .kkt import KktSystem
 
@@ -94,11 +94,8 @@ class LinearisedKkt:
         ]
         slacks = self.slacks.min(axis=0)
         close, close_rows = np.split((slacks <= CLOSE * sizes) & (slacks < np.inf), [len(x)])
-        shown = [f"x[{j}]" for j in np.flatnonzero(close)]
-        if len(shown) > NAMED:
-            shown[NAMED:] = [f"{len(shown) - NAMED} more variables"]
-        if close_rows.any():
-            shown.append(name_rows(at.rows, np.flatnonzero(close_rows)))
+        shown = first_few([f"x[{j}]" for j in np.flatnonzero(close)])
+        shown = ", ".join(filter(None, [shown, name_rows(at.rows, np.flatnonzero(close_rows))]))
         slack = np.minimum(point.constraints - problem.lower, problem.upper - point.constraints)
         infeasible = np.where(active & ~close_rows, abs(slack), -slack) > UNSOLVED * constraint_size
         nonstationary = abs(self.residual * self.free) > UNSOLVED * terms
@@ -106,7 +103,7 @@ class LinearisedKkt:
             "`result` does not solve this problem: pass the arguments that were solved.": (
                 infeasible.any() or nonstationary.any()
             ),
-            f"The active set is degenerate or about to change, at {', '.join(shown)}: the "
+            f"The active set is degenerate or about to change, at {shown}: the "
             "derivatives may hold on one side only.": shown,
             "The active constraints are dependent: the multipliers are not unique, and a limit "
             "may have no room to move alone.": self.system.dependent,

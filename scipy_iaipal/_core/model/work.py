@@ -1,8 +1,7 @@
 """Counts the work of one run and enforces its budgets."""
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from time import perf_counter
 from typing import Any
@@ -44,15 +43,6 @@ class Work:
     def seconds(self) -> float:
         """Time since the run began."""
         return perf_counter() - self.started
-
-    @contextmanager
-    def timed(self, maxtime: float) -> Iterator[None]:
-        """Enforce a time limit within the block."""
-        self.maxtime = maxtime
-        try:
-            yield
-        finally:
-            self.maxtime = math.inf
 
     def check_time(self) -> None:
         """Stop at the time limit."""

@@ -10,6 +10,8 @@ import scipy.sparse as sp
 
 from ._core.model.arrays import Array, all_true, finite
 
+Limits = tuple[Array, Array]  # lower and upper
+
 LARGEST = sys.float_info.max
 NO_LIMIT = 1e300  # a limit beyond this stands for none, and could overflow in a sum
 PLAIN = {float, int, np.float64}  # types that hold no mask
@@ -69,7 +71,7 @@ def vector(value: Any, name: str, size: int) -> Array:
     array = real_array(value, name, True)
     if array.shape == (size,):
         return array
-    if array.size != size or (size > 1 and max(array.shape) != size):
+    if not array.size == max(array.shape, default=1) == size:
         raise wrong_shape(name, (size,), array.shape)
     return array.reshape(size)
 
@@ -96,9 +98,7 @@ def sparsity(value: Any, name: str, shape: tuple[int, int]) -> Any:
     return sp.csr_array(pattern != 0, dtype=float)
 
 
-def limits(
-    lower: Any, upper: Any, name: str, size: int, nan_is_none: bool = False
-) -> tuple[Array, Array]:
+def limits(lower: Any, upper: Any, name: str, size: int, nan_is_none: bool = False) -> Limits:
     """Lower and upper limits broadcast to `size`. None means no limit, as does a huge one."""
     low = _limit(lower, -math.inf, name, size)
     high = _limit(upper, math.inf, name, size)
@@ -160,6 +160,20 @@ def integer(value: Any, name: str, *, at_least: int) -> int:
     if not number(value, name, at_least=at_least).is_integer():
         raise ValueError(f"`{name}` must be a whole number, got {value!r}")
     return int(value)
+
+
+def choice(value: Any, name: str, choices: tuple[Any, ...]) -> Any:
+    """One of some values."""
+    if isinstance(value, np.ndarray) or value not in choices:
+        raise ValueError(f"{name} must be one of {choices}, got {value!r}")
+    return value
+
+
+def callable_(value: Any, name: str) -> Any:
+    """Anything that can be called."""
+    if not callable(value):
+        raise TypeError(f"{name} must be callable, got {value!r}")
+    return value
 
 
 def index_array(where: Any, name: str, n: int | None = None) -> Array:

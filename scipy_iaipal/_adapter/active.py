@@ -20,7 +20,8 @@ def active_set(problem: Problem, point: Point, v: Array) -> tuple[Array, Array, 
     J
         The constraints' Jacobian, and below it a row for each sum that h fixes.
     """
-    h, x = problem.h.base, point.x
+    h = problem.h.base
+    x = point.x
     free = problem.h.inside(x) & ~h.on_kink(x)
     sums = sum_rows([group for group, _ in h.sums], len(x))
     active = np.r_[problem.equality | (v != 0), np.ones(sums.m, bool)]

@@ -41,7 +41,7 @@ class AffineModel:
         self.domain = domain = f.accuracy.domain
         self.may_be_nonlinear = (block.lower < block.upper) & convex
         self._step = NEARBY * domain.reach
-        x0 = domain.x0
+        x0 = f.x0
         if function.jac:
             f.visit(x0, with_jac=True)
             self.A = function.jacobian(x0)
@@ -62,7 +62,10 @@ class AffineModel:
 
     def nonlinear(self, x: Array) -> Array:
         """Which entries of the function are not A x + offset at x, or at a point close by."""
-        A, function, x0, step = self.A, self.function, self.domain.x0, self._step
+        A = self.A
+        function = self.function
+        x0 = self.domain.x0
+        step = self._step
         found = np.full(function.m, not (A.is_finite() and finite(self.offset)))
         for y in (x + self.domain.inward(x, step, -1), x):
             if found.all():
@@ -80,7 +83,8 @@ class AffineModel:
 
         Its curvature may be lost in rounding at x0, and the first subproblem then may never end.
         """
-        values, domain = self.function.at_x0, self.domain
+        values = self.function.at_x0
+        domain = self.domain
         lengths = self.A.row_norms() + TINY
         violations = clip(values, self.block.lower, self.block.upper) - values
         distances = violations * self.may_be_nonlinear / lengths
@@ -114,7 +118,7 @@ def as_matrices(blocks: list[Block], f: Objective, convex: bool) -> list[AffineM
         if block.function is None or block.nonlinear:
             continue
         model = AffineModel(block, block.function, f, convex)
-        nonlinear = model.nonlinear(model.domain.x0)
+        nonlinear = model.nonlinear(f.x0)
         if convex and not nonlinear.any():
             nonlinear = model.nonlinear_afar()
         if not nonlinear.any():

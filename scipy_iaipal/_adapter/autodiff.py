@@ -4,7 +4,6 @@
 ignores those that it is passed.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -12,7 +11,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from .._core.model.arrays import Array
-from .functions import Functions
+from .functions import AnyFunction, Functions
 from .simulation import OutputConstraint
 
 try:
@@ -22,10 +21,8 @@ except ImportError as error:
         "`autodiff='jax'` needs JAX. Install it with `pip install 'scipy-iaipal[jax]'`."
     ) from error
 
-Function = Callable[..., Any]
 
-
-def _compiled(function: Function, name: str, arity: int = 1) -> Function:
+def _compiled(function: AnyFunction, name: str, arity: int = 1) -> AnyFunction:
     """The function of `arity` arrays, compiled, with NumPy arrays for its outputs."""
     jitted = jax.jit(function)
 
@@ -50,14 +47,14 @@ def _flat(output: Any) -> Any:
     return jax.numpy.asarray(output).ravel()
 
 
-def _jacobian(function: Function, x: Any) -> Any:
+def _jacobian(function: AnyFunction, x: Any) -> Any:
     """Forward mode costs a pass for each variable, and reverse mode one for each output."""
     outputs = jax.tree_util.tree_leaves(jax.eval_shape(function, x))
     tall = sum(output.size for output in outputs) >= x.size
     return (jax.jacfwd if tall else jax.jacrev)(function)(x)
 
 
-def _hessian_product(scalar: Function, x: Any, p: Any) -> Any:
+def _hessian_product(scalar: AnyFunction, x: Any, p: Any) -> Any:
     return jax.jvp(jax.grad(scalar), (x,), (p,))[1]
 
 
@@ -92,7 +89,7 @@ def compiled_objective(given: Functions, residuals: bool) -> Functions:
     return given._replace(fun=_compiled(fun, "`fun`"), jac=_compiled(jac, "`fun`"), hessp=hessp)
 
 
-def compiled_constraint(fun: Function, hess: Any, args: Any, name: str) -> tuple[Any, Any, Any]:
+def compiled_constraint(fun: AnyFunction, hess: Any, args: Any, name: str) -> tuple[Any, Any, Any]:
     """A constraint's `fun`, `jac` and `hess`. It keeps its own `hess`, if it has one."""
 
     def values(x: Any) -> Any:

@@ -6,16 +6,16 @@ A call is made within the budgets, on a copy of x, and under the user's own NumP
 import math
 import pickle
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import wraps
+from functools import cached_property, wraps
 from itertools import islice
 from typing import Any, Generic, ParamSpec, TypeVar
 
 import numpy as np
 
-from .._checks import real_array
+from .._checks import PLAIN, callable_, real_array
 from .._core.model.arrays import Array
 from .._core.model.matrix import Matrix, operator
 from .._core.model.work import Work
@@ -24,6 +24,7 @@ Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 T = TypeVar("T")
 P = ParamSpec("P")
 
+FLOAT = np.dtype(float)
 BATCH_ENTRIES = 1 << 22  # entries of the points that are handed to `workers` at a time
 FIRST_BATCH = 8
 BATCH_SHARE = 0.05  # of `maxtime`, that one batch may take
@@ -50,7 +51,8 @@ def unescaping(function: Callable[P, T]) -> Callable[P, T]:
         try:
             return function(*args, **kwargs)
         except Escaped as escaped:
-            raise escaped.args[0] from None
+            stop = escaped.args[0]
+        raise stop  # outside the handler, or each exception would refer to the other
 
     return call
 
@@ -70,29 +72,37 @@ class UserFunction:
         args: Iterable[Any] = (),
         size: int | None = None,
     ) -> None:
-        if not callable(function):
-            raise TypeError(f"{name} must be callable, got {function!r}")
-        self.function, self.count, self.args, self.size = function, count, tuple(args), size
-        self.name, self.errors = f"the value of {name}", np.geterr()
+        self.function = callable_(function, name)
+        self.count = count
+        self.args = tuple(args)
+        self.size = size
+        self.name = f"the value of {name}"
+        self.errors = np.geterr()
+        self._call = np.errstate(**self.errors)(escaping)  # faster than a `with` for each call
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"count": None}  # workers are counted by the batch
+        return vars(self) | {"count": None, "_call": None}  # workers go through `Outputs`
 
     def __call__(self, x: Array, *more: Any) -> Any:
         self.count()
-        with np.errstate(**self.errors):
-            return escaping(self.function, x.copy(), *more, *self.args)
+        return self._call(self.function, x.copy(), *more, *self.args)
 
     def values(self, x: Array) -> Array:
         """The checked values at x."""
         return self.checked(self(x))
 
-    def checked(self, value: Any, complex_step: bool = False) -> Array:
-        """What the function has returned, as a new vector. A matrix is flattened."""
-        if isinstance(value, float):
-            values = np.array([value])
+    def checked(self, value: Any, x: Any = 0.0) -> Array:
+        """What the function has returned, as a new vector, which may be complex only if x is.
+
+        A matrix is flattened. The usual types come first, since they need no look at each entry.
+        """
+        kind = type(value)
+        if kind in PLAIN or (kind is list and PLAIN.issuperset(map(type, value))):
+            values = np.array(value, float, ndmin=1)
+        elif kind is np.ndarray and value.dtype is FLOAT:
+            values = value.flatten()
         else:
-            values = real_array(value, self.name, True, complex_step).ravel()
+            values = real_array(value, self.name, True, np.iscomplexobj(x)).ravel()
         if len(values) != self.size:
             if self.size is not None:
                 raise ValueError(f"{self.name} must have size {self.size}, not {len(values)}")
@@ -130,7 +140,8 @@ class Memo(Generic[T]):
                 result = self.results[key] = compute(x)
                 if len(self.results) > self.capacity:
                     del self.results[next(iter(self.results))]
-            self._x, self._last = x, result
+            self._x = x
+            self._last = result
         return self._last
 
     def put(self, x: Array, result: T) -> None:
@@ -163,11 +174,11 @@ class Outputs:
             return escaping(lambda: [function(x) for x in points])
 
     def values(self, x: Array, count: Callable[[int], Any] = int) -> Array:
-        """The checked values at one point. `count` is told before each call."""
+        """The checked values at one point. `count`, by default idle, is told before each call."""
         parts = []
         for f in self.functions:
             count(1)
-            parts.append(f.checked(f.function(x.copy(), *f.args), x.dtype.kind == "c"))
+            parts.append(f.checked(f.function(x.copy(), *f.args), x))
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
@@ -180,9 +191,11 @@ class Batches:
     def __init__(
         self, function: Outputs, workers: Mapper, work: Work, count: Callable[[int], Any]
     ) -> None:
-        self.function, self.workers, self.work, self.count = function, workers, work, count
+        self.function = function
+        self.workers = workers
+        self.work = work
+        self.count = count
         self._size = FIRST_BATCH  # under a time limit, batches grow while they are quick
-        self._picklable: bool | None = None
         self.note: Callable[[Array, Array], None] = lambda x, value: None  # is told of each sample
         self.followers: list[Batches] = []
         self.known: dict[int, Array] = {}
@@ -196,11 +209,13 @@ class Batches:
             size = max(1, BATCH_ENTRIES // len(first))
             if self.work.maxtime < math.inf:
                 size = min(size, self._size)
-            batch, started = [first, *islice(points, size - 1)], self.work.seconds()
+            batch = [first, *islice(points, size - 1)]
+            started = self.work.seconds()
             self.count(len(batch))
-            values += self._send(batch) if len(batch) > 1 else [self.function(first)]
-            for x, value in zip(batch, values[-len(batch) :], strict=True):
+            found = self._send(batch) if len(batch) > 1 else [self.function(first)]
+            for x, value in zip(batch, found, strict=True):
                 self.note(x, value)
+            values += found
             quick = self.work.seconds() - started < BATCH_SHARE * self.work.maxtime
             if quick and len(batch) == size:
                 self._size *= 2
@@ -219,11 +234,14 @@ class Batches:
                 other.known[key] = other._counted(x)
         return value
 
+    @cached_property
+    def _picklable(self) -> bool:
+        return can_pickle(self.function)
+
     def _send(self, batch: list[Array]) -> list[Array]:
-        if self._picklable is None:
-            self._picklable = can_pickle(self.function)
         # Threads and Dask take more than `pickle` does, so a user's own map is given a try.
-        if self._picklable or not isinstance(getattr(self.workers, "__self__", None), Executor):
+        # `mapper` wraps that, so only the map of its own pool is a bound method.
+        if self._picklable or not hasattr(self.workers, "__self__"):
             try:
                 return list(self.workers(self.function, batch))
             except PICKLING_ERRORS:

@@ -36,7 +36,7 @@ class Function:
         self.at_x0 = self.fun.checked(value)
         self.m = len(self.at_x0)
         self._read_jacobian = MatrixReader(f"the Jacobian of {name}", (self.m, f.n))
-        self._read_hessian = HessianReader(f"the Hessian of {name}", f.n, f.work)
+        self.read_hessian = HessianReader(f"the Hessian of {name}", (f.n, f.n), f.work)
         parts = value if isinstance(value, list | tuple) else [value]
         if self.m and any(np.asarray(part).dtype == bool for part in parts):
             raise TypeError(
@@ -50,10 +50,6 @@ class Function:
         if isinstance(J, np.ndarray) and J.ndim > 2 and J.shape[-1] == len(x):
             J = J.reshape(-1, len(x))  # that of a function that returns a matrix
         return self._read_jacobian(J)
-
-    def hessian(self, x: Array, v: Array) -> Any:
-        """The Hessian of v . values."""
-        return self._read_hessian(self.hess(x, v.copy()))
 
 
 class ConstraintFunctions:
@@ -79,13 +75,10 @@ class ConstraintFunctions:
                 made = DifferencedConstraints(f.accuracy, outputs, end - start, **group[0].own)
                 self._differenced.append((made, slice(start, end)))
         self._m = end
-        self._noise = (
-            f.accuracy.given(
+        if self._given:
+            self._noise = f.accuracy.given(
                 lambda x: self.values(x)[: self._given_count], self._given_jacobian, self._name
             )
-            if self._given
-            else None
-        )
         self._values: Memo[Array] = Memo(8)
         self._values.put(f.x0, np.concatenate([c.at_x0 for c in self.functions]))
         self._at_hand: Memo[Matrix] = Memo(2)  # the Jacobians that are given
@@ -129,7 +122,7 @@ class ConstraintFunctions:
         if not probe:
             self.f.accuracy.domain.visit(x)
         parts = []
-        if self._noise is not None:
+        if self._given:
             parts.append((self._at_hand.get(x, self._given_jacobian), self._noise.errors(x)))
         due = self._due(x, probe) if self.f.exact and len(self._differenced) > 1 else []
         for group, place in self._differenced:
@@ -155,7 +148,8 @@ class ConstraintFunctions:
         self._visit(x)
         ends = accumulate(function.m for function in self.functions)
         return [
-            c.hessian(x, v[end - c.m : end]) for c, end in zip(self.functions, ends, strict=True)
+            c.read_hessian(c.hess(x, v[end - c.m : end].copy()))
+            for c, end in zip(self.functions, ends, strict=True)
         ]
 
 
@@ -173,7 +167,7 @@ def _grouped(functions: list[Function], n: int) -> list[list[Function]]:
 
 def _stacked_errors(parts: list[Jacobian], n: int) -> Errors | None:
     """The errors of Jacobians that stand one above another."""
-    if all(errors is None for _, errors in parts):
+    if not any(errors for _, errors in parts):
         return None
 
     def zeros(J: Matrix) -> Matrix:
@@ -181,7 +175,7 @@ def _stacked_errors(parts: list[Jacobian], n: int) -> Errors | None:
 
     filled = [e or Errors(np.zeros(J.m), zeros(J), None) for J, e in parts]
     curvature = None
-    if any(e.curvature is not None for e in filled):
+    if any(e.curvature for e in filled):
         curvature = stack([e.curvature or zeros(e.jacobian) for e in filled], n)
     noise = np.concatenate([e.noise for e in filled])
     return Errors(noise, stack([e.jacobian for e in filled], n), curvature)

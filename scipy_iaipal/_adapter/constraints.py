@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from scipy.sparse.linalg import aslinearoperator
 
-from .._checks import limits, matrix, sparsity
+from .._checks import choice, limits, matrix, sparsity
 from .._core.model.arrays import EPS, TINY, Array, clip, norm
 from .._core.model.matrix import Matrix, stack
 from .._core.model.nonsmooth import Nonsmooth
@@ -72,21 +72,18 @@ class Block:
 def parse_constraint(given: Any, name: str, f: Objective, autodiff: str | None) -> Block:
     """The checked block for one constraint object."""
     if isinstance(given, Mapping):
-        kind = str(given.get("type")).lower()
-        if kind not in ("eq", "ineq"):
-            raise ValueError(f"{name}['type'] must be 'eq' or 'ineq', got {given.get('type')!r}")
+        kind = choice(str(given.get("type")).lower(), f"{name}['type']", ("eq", "ineq"))
         if unknown := [key for key in given if key not in KEYS]:
             warn(f"{name} has the keys {unknown}, which are ignored: a dict takes only {KEYS}.")
-        fun, args = given.get("fun"), given.get("args", ())
+        fun = given.get("fun")
+        args = given.get("args", ())
         if not _is_spread(args, fun):
             args = (args,)
         function = _function(name, fun, given.get("jac"), None, args, f, autodiff)
-        upper = 0.0 if kind == "eq" else np.inf
-        return Block(name, np.zeros(function.m), np.full(function.m, upper), function=function)
+        zeros = np.zeros(function.m)
+        return Block(name, zeros, zeros if kind == "eq" else zeros + np.inf, function=function)
     if not isinstance(given, NonlinearConstraint):
         return _linear(given, name, f)
-    if isinstance(given.jac, str) and given.jac not in SCHEMES and not autodiff:
-        raise ValueError(f"`jac` of {name} must be callable or one of {SCHEMES}")
     function = _function(name, given.fun, given.jac, given.hess, (), f, autodiff)
     if function.jac is None:
         function.own = _own_settings(given, name, function.m, f.n)
@@ -132,9 +129,11 @@ def checked_operator(A: Any, name: str, accuracy: Accuracy) -> Matrix:
     """`guarded_operator`, once its transpose is tested. `accuracy` is told of its rounding."""
     made = guarded_operator(A, name, accuracy.work)
     m, n = A.shape
-    x, y = np.sin(1.0 + np.arange(n)), np.cos(np.arange(m))
+    x = np.sin(1.0 + np.arange(n))
+    y = np.cos(np.arange(m))
     try:
-        Ax, Aty = made.dot(x), made.tdot(y)
+        Ax = made.dot(x)
+        Aty = made.tdot(y)
     except NotImplementedError:
         raise ValueError(f"the operator of {name} needs `rmatvec`") from None
     if not abs(y @ Ax - x @ Aty) <= ADJOINT_ERROR * (abs(y) @ abs(Ax) + abs(x) @ abs(Aty)):
@@ -161,7 +160,7 @@ def _own_settings(given: Any, name: str, m: int, n: int) -> dict[str, Any]:
     """What a `NonlinearConstraint` asks of its differences. "2-point" is only its default."""
     own: dict[str, Any] = {}
     if isinstance(given.jac, str) and given.jac != "2-point":
-        own["scheme"] = given.jac
+        own["scheme"] = choice(given.jac, f"`jac` of {name}, unless callable,", SCHEMES)
     step = steps(given.finite_diff_rel_step, f"finite_diff_rel_step` of `{name[1:-1]}", n)
     if step is not None:
         own.update(relative_step=step, absolute_step=None)
@@ -194,7 +193,8 @@ class Constraints:
 
     def problem(self, h: Nonsmooth, tolerances: Tolerances, warm: Any = None) -> Problem:
         """The core's problem with these constraints."""
-        f, parts = self.f, (self.A, self.functions, self.lower, self.upper)
+        f = self.f
+        parts = (self.A, self.functions, self.lower, self.upper)
         return Problem(f.x0, f, h, *parts, f.accuracy, f.work, tolerances, warm)
 
     def split(self, values: Array) -> list[Array]:

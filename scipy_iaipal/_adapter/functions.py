@@ -1,8 +1,10 @@
 """The user's functions as they were passed, before anything is called."""
 
 import inspect
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
+
+AnyFunction = Callable[..., Any]
 
 
 class Functions(NamedTuple):

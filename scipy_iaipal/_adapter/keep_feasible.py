@@ -21,11 +21,14 @@ def keep_feasible(constraints: tuple[Any, ...], blocks: list[Block], domain: Dom
 
     Warns of each constraint object that asks for more.
     """
-    requests, parts = [], []
+    requests = []
+    parts = []
     for given, block in zip(constraints, blocks, strict=True):
-        if not hasattr(given, "keep_feasible") or not np.count_nonzero(given.keep_feasible):
+        if not np.count_nonzero(getattr(given, "keep_feasible", False)):
             continue
-        A, lower, upper = block.A, block.lower, block.upper
+        A = block.A
+        lower = block.lower
+        upper = block.upper
         asked = np.broadcast_to(given.keep_feasible, len(lower))
         kept: Any = False
         if A and A.explicit:
@@ -55,7 +58,8 @@ def _confine(domain: Domain, matrices: Any, lowers: Any, uppers: Any) -> bool:
     The domain's anchor becomes the centre of the largest box inside them and the bounds, within
     `radius` of x0 and in its units. A linear program finds it.
     """
-    x0, n = domain.x0, len(domain.x0)
+    x0 = domain.x0
+    n = len(domain.x0)
     A = stack(matrices, n)
     lower = np.concatenate(lowers)
     upper = np.concatenate(uppers)

@@ -41,7 +41,9 @@ class Lifting:
         self.n = n = terms.n
         self.k = k = terms.size - n
         self.objective = _Objective(user.f, terms)
-        x0, links, blocks = user.x0, [], []
+        x0 = user.x0
+        links = []
+        blocks = []
         for index, D, term in terms.links:
             z = slice(len(x0), len(x0) + D.m)
             links.append(Link(slice(z.start - n, z.stop - n), z, term))
@@ -75,7 +77,8 @@ class Lifting:
 
         A linking constraint counts as violated only where D x is outside the domain of its term.
         """
-        n, k = self.n, self.k
+        n = self.n
+        k = self.k
         iterate = candidate.iterate
         c = candidate.certificate
         point = c.point

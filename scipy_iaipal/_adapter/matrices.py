@@ -23,7 +23,9 @@ class MatrixReader:
     """
 
     def __init__(self, name: str, shape: tuple[int, int], work: Work | None = None) -> None:
-        self.name, self.shape, self.work = name, shape, work
+        self.name = name
+        self.shape = shape
+        self.work = work
         self._pattern: Any = None
 
     def __call__(self, value: Any) -> Matrix:
@@ -56,23 +58,21 @@ class MatrixReader:
         return self._template.like(value.data[self._order])
 
 
-class HessianReader:
+class HessianReader(MatrixReader):
     """Checks each value of one `hess`. One triangle, as IPOPT takes it, is completed."""
 
-    def __init__(self, name: str, n: int, work: Work) -> None:
-        self.read = MatrixReader(name, (n, n), work)
-        self._triangle: bool | None = None  # unknown until there is an entry off the diagonal
+    _triangle: bool | None = None  # unknown until there is an entry off the diagonal
 
     def __call__(self, value: Any) -> Any:
         """An n x n matrix or operator."""
-        name, found = self.read.name, self.read(value)
+        found = super().__call__(value)
         hessian = found.data
         if self._triangle is None and found.explicit:
             self._triangle = _is_triangle(hessian)
             if self._triangle:
-                warn(f"Only one triangle of {name} is filled. Its mirror image is added.")
+                warn(f"Only one triangle of {self.name} is filled. Its mirror image is added.")
         if self._triangle and found.explicit and _is_triangle(hessian) is not False:
-            return matrix(hessian + hessian.T - sp.diags(hessian.diagonal()), name)
+            return matrix(hessian + hessian.T - sp.diags(hessian.diagonal()), self.name)
         return hessian
 
 

@@ -1,6 +1,5 @@
 """Runs `iaipal` from many starts."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -11,14 +10,14 @@ from .._checks import finite_array, integer, number
 from .._core.model.arrays import TINY, Array, clip, largest
 from . import options as checks
 from .calls import escaping, mapper, unescaping
-from .functions import listed
+from .functions import AnyFunction, listed
 from .method import iaipal
 from .terms import parse_bounds
 
 
 @unescaping
 def multistart(
-    fun: Callable[..., Any],
+    fun: AnyFunction,
     x0: Any,
     *,
     starts: int = 20,

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from .._checks import vector
+from .._checks import choice, vector
+from .._core.derivatives.boundary import Jacobian
 from .._core.model.arrays import Array
 from .._core.model.functions import Errors
 from .._core.model.matrix import Matrix
@@ -32,11 +33,8 @@ class Objective:
 
     def __init__(self, given: Functions, accuracy: Accuracy) -> None:
         _, args, jac, hess, hessp, _ = given
-        known = callable(jac) or isinstance(jac, bool | np.bool_ | None) or str(jac) in SCHEMES
-        if not known:
-            raise ValueError(
-                f"`jac` must be a callable, True, None or one of {SCHEMES}, got {jac!r}"
-            )
+        if not callable(jac):
+            choice(jac, "`jac`, unless callable,", (None, True, False, *SCHEMES))
         check_derivative(hess, "`hess`")
         self._wrap(given, accuracy, 1)
         count = self.work.count_hessian
@@ -46,7 +44,7 @@ class Objective:
         self._values: Memo[Any] = Memo(REMEMBERED_VALUES)  # what `fun` and `jac` have returned
         self._gradients: Memo[Any] = Memo(max(4, REMEMBERED_ENTRIES // self.n))
         self._shape: Any = self.n  # of the value of `jac`
-        self._read_hessian = HessianReader("the Hessian from `hess`", self.n, self.work)
+        self._read_hessian = HessianReader("the Hessian from `hess`", (self.n,) * 2, self.work)
         if self.exact:
             self._register_gradient("jac")
         else:
@@ -56,7 +54,9 @@ class Objective:
         """Take over `jac` and `fun`, which returns `size` values if that is known."""
         fun, args, jac, *_ = given
         work = accuracy.work
-        self.accuracy, self.work, self.x0 = accuracy, work, accuracy.domain.x0
+        self.accuracy = accuracy
+        self.work = work
+        self.x0 = accuracy.domain.x0
         self.n = len(self.x0)
         self.fun = UserFunction(fun, "`fun`", work.count_values, args, size)
         self.jac = UserFunction(jac, "`jac`", work.count_gradient, args) if callable(jac) else None
@@ -85,7 +85,7 @@ class Objective:
         """
         if not self._is_at(x):
             self._values.put(x, self._value(x))
-        if with_jac and self.jac is not None and not self._jac_called:
+        if with_jac and self.jac and not self._jac_called:
             self._gradients.put(x, self._gradient(x))
 
     def finish(self, x: Array) -> Any:
@@ -110,7 +110,7 @@ class Objective:
         self._at = None
 
     def _note_sample(self, x: Array, value: Array) -> None:
-        if x.dtype == float:  # a complex step is no point of the problem
+        if x.dtype.kind == "f":  # a complex step is no point of the problem
             self.work.note_value(x, value[0])
 
     def value(self, x: Array) -> Any:
@@ -119,10 +119,10 @@ class Objective:
 
     def _value(self, x: Array) -> Any:
         if self.is_excluded(x):
-            self._gradients.put(x, self._gradient(x))
             return np.inf
         value = self.fun(x)
-        self._at, self._jac_called = x, False
+        self._at = x
+        self._jac_called = False
         if self.both:
             if not (isinstance(value, tuple | list) and len(value) == 2):
                 raise ValueError("`fun` must return (value, gradient) when `jac` is True")
@@ -140,26 +140,30 @@ class Objective:
         if self.exact:
             if self.both:
                 self.work.count_gradient()
-            return self._gradients.get(x, self._gradient), self._noise.errors(x)
+            return self.given_derivative(x), self._noise.errors(x)
         J, errors = self._by_differences(x, np.array([self.value(x)]), probe)
         return J.data[0], errors
 
-    def _by_differences(self, x: Array, value: Array, probe: bool) -> tuple[Matrix, Errors | None]:
+    def _by_differences(self, x: Array, value: Array, probe: bool) -> Jacobian:
         """The Jacobian of what `fun` returns."""
 
-        def compute(x: Array) -> tuple[Matrix, Errors | None]:
+        def compute(x: Array) -> Jacobian:
             due = self.constraints_due(x, probe) if self.constraints_due else []
             self.work.count_gradient()
             return self._differences.at(x, value, probe, due)
 
         return compute(x) if probe else self._differences.known.get(x, compute)
 
+    def given_derivative(self, x: Array) -> Any:
+        """The value of `jac`."""
+        return self._gradients.get(x, self._gradient)
+
     def _gradient(self, x: Array) -> Any:
         if self.is_excluded(x):
             return self._checked(np.full(self._shape, np.nan))
         if self.jac is None:
             self._value(x)
-            return self._gradients.get(x, self._gradient)
+            return self.given_derivative(x)
         self.visit(x)
         gradient = self._checked(self.jac(x))
         self._jac_called = True
@@ -170,7 +174,7 @@ class Objective:
 
     def hessian(self, x: Array) -> Any:
         """The Hessian, as a matrix or an operator."""
-        if self.hess is not None:
+        if self.hess:
             self.visit(x)
             return self._read_hessian(self.hess(x))
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import HessianUpdateStrategy, OptimizeWarning
 
-from .._checks import finite_array, number, vector
+from .._checks import choice, finite_array, number, vector
 from .._core.algorithms.iaipal.settings import Settings
 from .._core.model.arrays import Array
 from .._core.model.problem import DEFAULT_TOL
@@ -21,20 +21,14 @@ Check = Callable[[Any, str], Any]
 
 SCHEMES = "2-point", "3-point", "cs"
 MAX_SIGMA = math.sqrt(0.5) + 1e-15  # the paper's limit, however the user has rounded it
-OURS = ("scipy.", "scipy_iaipal.")
+OURS = ("scipy.", "scipy_iaipal.", "contextlib")  # modules whose frames a warning skips
 
 positive: Check = partial(number, above=0)
 
 
 def one_of(*choices: str) -> Check:
     """A check for a word, in any letter case."""
-
-    def check(value: Any, name: str) -> str:
-        if not isinstance(value, str) or value.lower() not in choices:
-            raise ValueError(f"`{name}` must be one of {choices}, got {value!r}")
-        return value.lower()
-
-    return check
+    return lambda value, name: choice(str(value).lower(), f"`{name}`", choices)
 
 
 def flag(value: Any, name: str) -> bool:

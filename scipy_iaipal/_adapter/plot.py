@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from .._checks import choice
+
 WORK = {
     "njev": "gradients",
     "ninner": "inner iterations",
@@ -29,8 +31,7 @@ def plot_convergence(result: Any, *, against: str = "njev", ax: Any = None) -> A
     matplotlib.axes.Axes
         The axes of the residuals. The penalty has its own scale, on the right.
     """
-    if against not in WORK:
-        raise ValueError(f"`against` must be one of {tuple(WORK)}, got {against!r}")
+    choice(against, "`against`", tuple(WORK))
     if not hasattr(result, "history"):
         raise TypeError("`result` must come from `iaipal` or a baseline, which record `history`")
     if ax is None:
@@ -39,7 +40,8 @@ def plot_convergence(result: Any, *, against: str = "njev", ax: Any = None) -> A
         except ImportError as error:
             raise ImportError("plot_convergence needs `pip install matplotlib`") from error
         ax = pyplot.subplots(layout="constrained")[1]
-    work, right = result.history[against], ax.twinx()
+    work = result.history[against]
+    right = ax.twinx()
     lines = []
     for axes, field, label, style in (
         (ax, "optimality", "optimality", "C0.-"),

@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from .._checks import callable_
 from .._core.model.iterate import Iterate
 from .._core.model.status import Status, Stop
 from .._core.model.work import HEARTBEAT_SECONDS, Work
@@ -90,9 +91,7 @@ def _style(callback: Any) -> Literal["x", "result", "state", "optional state"]:
 
     Any true answer stops the run if the state is a required parameter, and only True otherwise.
     """
-    if not callable(callback):
-        raise TypeError(f"`callback` must be callable, got {callback!r}")
-    taken = parameters(callback)
+    taken = parameters(callable_(callback, "`callback`"))
     if [p.name for p in taken] == ["intermediate_result"]:
         return "result"
     positional = [p for p in taken if p.kind < p.VAR_POSITIONAL]

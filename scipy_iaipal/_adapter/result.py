@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from .._checks import Limits
 from .._core.driver import History
 from .._core.model.arrays import Array, finite
 from .._core.model.iterate import Iterate
@@ -39,7 +40,7 @@ class Report:
 
     problem: Problem
     constraints: Constraints
-    box: tuple[Array, Array] | None
+    box: Limits | None
 
     def _at(self, x: Array, fun: float, v: Array, subgradient: Array) -> dict[str, Any]:
         """The fields that every point has: x, its value, the counts and the multipliers."""

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import NonlinearConstraint
 
+from .._checks import callable_
 from .._core.model.arrays import Array
 from .._core.model.status import Status, Stop
 from .._core.model.work import Work
@@ -47,7 +48,8 @@ class OutputConstraint:
     __module__ = "scipy_iaipal"
 
     def __init__(self, lb: Any = -np.inf, ub: Any = np.inf) -> None:
-        self.lb, self.ub = lb, ub
+        self.lb = lb
+        self.ub = ub
 
 
 @dataclass(eq=False)
@@ -115,8 +117,7 @@ def separated(given: Functions) -> tuple[Functions, Simulation | None]:
     places = [i for i, c in enumerate(given.constraints) if isinstance(c, OutputConstraint)]
     if not places:
         return given, None
-    if not callable(given.fun):
-        raise TypeError(f"`fun` must be callable, got {given.fun!r}")
+    callable_(given.fun, "`fun`")
     size = 1 + len(places)
     both = given.jac is True
     values = "(f" + "".join(f", c{k}" for k in range(1, size)) + ")"

@@ -24,7 +24,7 @@ from .affine import as_matrices, confirmed, watching
 from .calls import mapper, unescaping
 from .constraints import Block, Constraints, parse_constraint
 from .derivatives import Accuracy
-from .functions import Functions, gathered
+from .functions import AnyFunction, Functions, gathered
 from .keep_feasible import keep_feasible
 from .lifting import Lifting
 from .objective import Objective
@@ -71,7 +71,7 @@ class Solver:
 
     def __call__(
         self,
-        fun: Callable[..., Any],
+        fun: AnyFunction,
         x0: Any,
         args: Any = (),
         jac: Any = None,
@@ -79,7 +79,7 @@ class Solver:
         hessp: Any = None,
         bounds: Any = None,
         constraints: Any = (),
-        callback: Callable[..., Any] | None = None,
+        callback: AnyFunction | None = None,
         **options: Any,
     ) -> OptimizeResult:
         """Minimise `fun` from `x0`; the arguments are those of `scipy.optimize.minimize`."""

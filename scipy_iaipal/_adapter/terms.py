@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import Bounds
 
-from .._checks import limits
+from .._checks import Limits, limits
 from .._core.model.arrays import Array, all_true, as_slice, clip, finite
 from .._core.model.groups import Groups
 from .._core.model.matrix import Matrix
@@ -31,7 +31,7 @@ NO_GROUPS = Groups()
 POLYHEDRAL = Box, L1, Simplex
 
 
-def parse_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
+def parse_bounds(bounds: Any, n: int) -> Limits:
     """Lower and upper bounds from any form that SciPy takes."""
     if bounds is None:
         return np.full(n, -np.inf), np.full(n, np.inf)
@@ -147,13 +147,15 @@ class Terms:
 
     def nonsmooth(self, x0: Array) -> Nonsmooth:
         """The sum of the bounds and the convex terms, on as many variables as x0 has."""
-        n, work = len(x0), self.work
+        n = len(x0)
+        work = self.work
         base = self._polyhedron(n) if self.given else Polyhedron(self.lower, self.upper)
         normals = [group for group, _ in base.sums]
         others = []  # pairs (indices or a slice, term) for the terms that are not polyhedral
         blocks = []
         whole = None  # a term on all the variables, in their order, needs no copies
-        nonnegative, foreign = True, False
+        nonnegative = True
+        foreign = False
         for index, term in self.parts:
             foreign |= isinstance(term, Foreign)
             if index[0] >= n or isinstance(term, POLYHEDRAL):

@@ -37,7 +37,8 @@ class Blocks(Term):
     def _indexed(self, n: int) -> list[tuple[Array, Term]]:
         """The blocks as checked pairs (indices, term), for n variables."""
         if n not in self._resolved:
-            pairs, uses = [], np.zeros(n, int)
+            pairs = []
+            uses = np.zeros(n, int)
             for (where, _), term in zip(self.blocks, self._terms, strict=True):
                 index = index_array(where, "`prox`: a block", n)
                 np.add.at(uses, index, 1)

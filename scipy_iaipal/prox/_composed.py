@@ -35,7 +35,8 @@ class Composed(Term):
     def __init__(self, term: Any, D: Any) -> None:
         self.term = term
         self.D = aslinearoperator(D) if hasattr(D, "matvec") else matrix(D, "`D`")
-        self._term, self._matrix = as_term(term, "`term`"), Matrix(self.D)
+        self._term = as_term(term, "`term`")
+        self._matrix = Matrix(self.D)
         if not (self._matrix.m and self._matrix.is_finite()):
             raise ValueError("`D` must have at least one row, and hold no NaN or infinity")
         try:

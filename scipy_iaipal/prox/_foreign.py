@@ -38,7 +38,8 @@ class Foreign(Term):
         """The value without any indicators, which a projection can miss, and whether they hold."""
         parts = _parts(term, x)
         if parts:
-            total, inside = 0.0, True
+            total = 0.0
+            inside = True
             for weight, part, y in parts:
                 value, holds = self._evaluate(part, y)
                 total += weight * value

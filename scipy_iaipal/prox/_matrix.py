@@ -68,7 +68,8 @@ class PSDCone(_Square):
         values, vectors = np.linalg.eigh(self._symmetric_part(x))
         low_rank = 2 * np.count_nonzero(values > 0) <= self.n
         few = (values > 0) == low_rank
-        own, basis = values[few, None], vectors[:, few]
+        own = values[few, None]
+        basis = vectors[:, few]
         weights = np.full((len(own), self.n), 0.5)
         weights[:, ~few] = own / (own - values[~few])
 

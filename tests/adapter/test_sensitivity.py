@@ -2,6 +2,7 @@
 
 import pickle
 import tracemalloc
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -292,3 +293,120 @@ def test_a_binding_row_whose_limit_was_widened():
     result = iaipal(lambda x: x @ x, [0, 0], constraints=LinearConstraint([1, 1], 2))
     with pytest.warns(OptimizeWarning, match="does not solve this problem"):
         Sensitivity(lambda x: x @ x, result, constraints=LinearConstraint([1, 1], 1))
+
+
+def soft_threshold(rng):
+    """Each family gives f(x, p), a subgradient, f's curvature, and x and dx/dp at p = 1."""
+    y = np.r_[rng.uniform(-0.9, 0.9), 2 * rng.randn(3)]
+    return (
+        lambda x, p: np.sum((x - p * y) ** 2) / 2 + abs(x).sum(),
+        lambda x, p: x - p * y + np.sign(x),
+        1.0,
+        np.sign(y) * np.maximum(abs(y) - 1, 0),
+        y * (abs(y) > 1),
+    )
+
+
+def median(rng):
+    b, u = rng.randn(2, 7)
+    k = np.argsort(b)[3:4]
+    return (
+        lambda x, p: abs(x - b - (p - 1) * u).sum(),
+        lambda x, p: np.sign(x - b - (p - 1) * u).sum(keepdims=True),
+        0.0,
+        b[k],
+        u[k],
+    )
+
+
+def depot(rng):
+    """The first customer outweighs all the others, so the depot is at its site."""
+    sites = 10 + rng.randn(4, 2)
+
+    def weighted(x, p):
+        return np.array([4, p, 1, 1]), np.linalg.norm(x - sites, axis=1)
+
+    return (
+        lambda x, p: np.dot(*weighted(x, p)),
+        lambda x, p: (weighted(x, p)[0] / (weighted(x, p)[1] + 1e-300)) @ (x - sites),
+        None,
+        sites[0],
+        np.zeros(2),
+    )
+
+
+def farther_of_two(rng):
+    a, b = rng.randn(2, 3)
+    return (
+        lambda x, p: max(np.sum((x - p * a) ** 2), np.sum((x - b) ** 2)) / 2,
+        lambda x, p: max(x - p * a, x - b, key=np.linalg.norm),
+        1.0,
+        (a + b) / 2,
+        a / 2,
+    )
+
+
+def hinge(rng):
+    """Its slope barely holds x[0] at zero, so the piece beyond has its minimiser close by."""
+    y = np.r_[1 - 10 ** rng.uniform(-5, -1), rng.randn(2)]
+    return (
+        lambda x, p: np.sum((x - p * y) ** 2) / 2 + max(x[0], 0),
+        lambda x, p: x - p * y + [x[0] > 0, 0, 0],
+        1.0,
+        y * [0, 1, 1],
+        y * [0, 1, 1],
+    )
+
+
+@pytest.mark.parametrize("family", [soft_threshold, median, depot, farther_of_two, hinge])
+@pytest.mark.parametrize("order", [0, 1, 2])
+@pytest.mark.parametrize("seed", range(3))
+def test_at_a_kink_of_f_the_answer_is_right_or_doubted(family, order, seed):
+    """The results are the solver's own, and points on and near the kink as SQP might return."""
+    rng = np.random.RandomState(seed)
+    fun, jac, curvature, x, slope = family(rng)
+    unit, scale = 10.0 ** (seed * rng.randint(-2, 3, len(x))), 1e-3**seed
+    given = {"args": (1.0,)}
+    if order:
+        given["jac"] = lambda z, p: scale * jac(z / unit, p) / unit
+    if order == 2 and curvature is not None:
+        given["hess"] = lambda z, p: np.diag(scale * curvature / unit**2)
+
+    def scaled(z, p):
+        return scale * fun(z / unit, p)
+
+    results = [iaipal(scaled, 0 * x, maxfev=1000, **given)]
+    for miss in 0, 1e-12, -1e-9, 1e-7, -1e-7:
+        near = unit * (x + miss * rng.uniform(0.5, 1, len(x)))
+        results.append({"x": near, "v": [], "success": True, "route": "newton"})
+    for result in filter(lambda result: result["success"], results):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", OptimizeWarning)
+            change = Sensitivity(scaled, result, **given)
+            found = change.arg(0).x / unit
+        assert change.doubts or np.allclose(found, slope, atol=1e-3)
+
+
+@pytest.mark.parametrize("miss", [0, 1e-7, -1e-7, 1e-3])
+def test_a_weak_kink_is_named_under_a_constraint(miss):
+    """On x[1] = x[2], the slope of 0.01 holds x[0] at 1 while p is within 0.01 of 1."""
+
+    def fun(x, p):
+        return np.sum((x - p) ** 2) / 2 + 0.01 * abs(x[0] - 1)
+
+    def jac(x, p):
+        return x - p + [0.01 * np.sign(x[0] - 1), 0, 0]
+
+    result = {"x": [1 + miss, 1, 1], "v": [np.zeros(1)], "success": True, "route": "newton"}
+    row = LinearConstraint([0, 1, -1], 0, 0)
+    with pytest.warns(OptimizeWarning):
+        change = Sensitivity(fun, result, (1.0,), jac, lambda x, p: np.eye(3), constraints=row)
+    assert any("near a kink" in doubt for doubt in change.doubts)
+
+
+def test_a_kink_far_from_the_solution_raises_no_doubt():
+    def fun(x, p):
+        return (x[0] - p) ** 2 / 2 + abs(x[0])
+
+    change = Sensitivity(fun, iaipal(fun, [3.0], args=(1.1,)), args=(1.1,))
+    np.testing.assert_allclose(change.arg(0).x, [1], atol=1e-4)

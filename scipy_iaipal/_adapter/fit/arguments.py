@@ -11,14 +11,12 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds
 
-from ..._checks import finite_array, limits
-from ..._core.model.arrays import EPS, Array
+from ..._checks import Limits, choice, finite_array, limits
+from ..._core.model.arrays import EPS
 from .residuals import Residuals
 
-METHODS, TR_SOLVERS = ("trf", "dogbox", "lm"), (None, "exact", "lsmr")
 
-
-def box(bounds: Any, n: int | None) -> tuple[Array, Array]:
+def box(bounds: Any, n: int | None) -> Limits:
     """The limits in a `Bounds` or a pair (lower, upper), for n variables if that is known."""
     if isinstance(bounds, Bounds):
         pair = [bounds.lb, bounds.ub]
@@ -36,10 +34,8 @@ def box(bounds: Any, n: int | None) -> tuple[Array, Array]:
 
 def check_ignored(call: SimpleNamespace, n: int, bounded: bool) -> None:
     """Check the ignored arguments against the others, for n variables."""
-    if call.method not in METHODS:
-        raise ValueError(f"`method` must be one of {METHODS}, got {call.method!r}")
-    if call.tr_solver not in TR_SOLVERS:
-        raise ValueError(f"`tr_solver` must be one of {TR_SOLVERS}, got {call.tr_solver!r}")
+    choice(call.method, "`method`", ("trf", "dogbox", "lm"))
+    choice(call.tr_solver, "`tr_solver`", (None, "exact", "lsmr"))
     if not isinstance(call.tr_options, Mapping | None):
         raise TypeError(f"`tr_options` must be a dict, got {call.tr_options!r}")
     off = [tol is None or tol < EPS for tol in (call.ftol, call.xtol, call.gtol)]
@@ -59,7 +55,7 @@ def check_residuals(call: SimpleNamespace, f: Residuals) -> None:
     """Check the ignored arguments against what the functions return at the start."""
     sparse = call.jac_sparsity is not None
     if f.exact:
-        sparse = not f.given_jacobian(f.x0).dense or f.operator
+        sparse = not f.given_derivative(f.x0).dense or f.operator
     if call.method == "lm":
         _refuse("method='lm'", f.m < f.n, "fewer residuals than variables")
         _refuse("method='lm'", sparse, "a sparse Jacobian")

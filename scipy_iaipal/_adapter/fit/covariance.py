@@ -25,7 +25,6 @@ def covariance(form: Fit, absolute: bool, names: list[str]) -> Array:
 
     The residuals have unit variance if `absolute`, and else the one that the misfit shows.
     """
-    problem, c = form.problem, form.end.at.certificate
     with np.errstate(all="ignore"):
         matrix, undetermined, freedom = _unit_covariance(form)
     if len(undetermined):
@@ -34,16 +33,17 @@ def covariance(form: Fit, absolute: bool, names: list[str]) -> Array:
     elif not absolute and freedom <= 0:
         why = "no data are left over to show the noise. Give `sigma`, with `absolute_sigma=True`"
     else:
-        if not problem.h.polyhedral:
+        if not form.problem.h.polyhedral:
             warn("The covariance leaves out `prox`. Write it as `constraints`, if it is active.")
-        return matrix if absolute else 2 * c.point.f / freedom * matrix
+        return matrix if absolute else 2 * form.end.point.f / freedom * matrix
     warn(f"Covariance of the parameters could not be estimated: {why}.")
     return np.full_like(matrix, np.inf)
 
 
 def _unit_covariance(form: Fit) -> tuple[Array, Array, int]:
     """The matrix for unit variance, the undetermined parameters, and the degrees of freedom."""
-    problem, c = form.problem, form.end.at.certificate
+    problem = form.problem
+    c = form.end
     x = c.point.x
     lin = form.f.linearisation(x)
     free, active, normals = active_set(problem, c.point, c.v)
@@ -52,7 +52,8 @@ def _unit_covariance(form: Fit) -> tuple[Array, Array, int]:
     lengths = np.where(lengths, lengths, 1 / (problem.h.typical_x(x)[free] + TINY))
     N = Matrix(as_array(normals)[active][:, free] / lengths)
     Z = null_space(N.scaled(N.unit_factors()).data, DEPENDENT) if N.data.size else np.eye(N.n)
-    matrix, freedom = np.zeros((len(x), len(x))), len(J) - Z.shape[1]
+    matrix = np.zeros((len(x), len(x)))
+    freedom = len(J) - Z.shape[1]
     if not Z.size:
         return matrix, np.zeros(0), freedom
     sigma, Vt = singular_values(J / lengths @ Z)

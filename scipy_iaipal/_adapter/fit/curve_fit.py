@@ -1,15 +1,15 @@
 """`curve_fit`: a fit of a model to data, with the covariance of its parameters."""
 
 import inspect
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy.linalg import qr
 from scipy.optimize import OptimizeResult
 
+from ..._checks import callable_
 from ..._core.model.arrays import Array
-from ..functions import listed, parameters
+from ..functions import AnyFunction, listed, parameters
 from ..simulation import OutputConstraint
 from ..solver import start_vector
 from .arguments import box
@@ -21,7 +21,7 @@ STEERING = "epsfcn", "factor", "diag"  # of SciPy's `leastsq`, which only steer 
 
 
 def curve_fit(
-    f: Callable[..., Any],
+    f: AnyFunction,
     xdata: Any,
     ydata: Any,
     p0: Any = None,
@@ -96,8 +96,7 @@ def curve_fit(
     >>> popt.round(4), pcov.round(4)[0]
     (array([2.1667, 0.8333]), array([ 0.1528, -0.1528]))
     """
-    if not callable(f):
-        raise TypeError(f"`f` must be callable, got {f!r}")
+    callable_(f, "`f`")
     if "args" in kwargs:
         raise ValueError("`args` is not taken: `f` gets only `xdata` and the parameters")
     names = [p.name for p in parameters(f) if p.kind < p.VAR_POSITIONAL][1:]
@@ -141,7 +140,7 @@ def curve_fit(
 curve_fit.__module__ = "scipy_iaipal"
 
 
-def _check_count(f: Callable[..., Any], n: int) -> None:
+def _check_count(f: AnyFunction, n: int) -> None:
     try:
         signature = inspect.signature(f, follow_wrapped=False)
     except (TypeError, ValueError):
@@ -154,8 +153,10 @@ def _check_count(f: Callable[..., Any], n: int) -> None:
 
 def _inside(lower: Array, upper: Array) -> Array:
     """The middle of each interval, 1 inside a single bound, or else 1."""
-    below, above = np.isfinite(lower), np.isfinite(upper)
-    low, high = np.where(below, lower, 0.0), np.where(above, upper, 0.0)
+    below = np.isfinite(lower)
+    above = np.isfinite(upper)
+    low = np.where(below, lower, 0.0)
+    high = np.where(above, upper, 0.0)
     return np.where(below & above, (low + high) / 2, np.where(above, high - 1, low + 1))
 
 

@@ -41,7 +41,8 @@ class Data:
         return convert(value)
 
     def _weighted_residuals(self, model: Any) -> Any:
-        if not hasattr(model, "aval"):  # all but JAX's arrays, as a pandas Series or a list
+        # Anything but NumPy's plain arrays and JAX's, such as a pandas Series or a list.
+        if type(model) is not np.ndarray and not hasattr(model, "aval"):
             model = real_array(model, "the value of `f`", output=True, complex_step=True)
         try:
             r = (model - self.y).ravel()
@@ -82,7 +83,8 @@ def checked_data(
         xdata, ydata, sigma = (
             unmasked(each, True) if np.ma.isMA(each) else each for each in (xdata, ydata, sigma)
         )
-    y, x = read(ydata, "`ydata`"), xdata
+    y = read(ydata, "`ydata`")
+    x = xdata
     if isinstance(xdata, list | tuple | np.ndarray):
         dates = isinstance(xdata, np.ndarray) and xdata.dtype.kind in "mM"
         x = read(np.asarray(xdata, float) if dates else xdata, "`xdata`")

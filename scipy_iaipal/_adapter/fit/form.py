@@ -45,7 +45,7 @@ class Fit(Form):
     call: Any  # holds the arguments of `least_squares`
     budget: float
     start: str  # the caller's name for the first point
-    end: Any = None
+    end: Any = None  # the last certificate
     residuals = True
 
     def objective(self, given: Functions, accuracy: Accuracy) -> Residuals:
@@ -84,11 +84,14 @@ class _FitReport(Report):
         return fields
 
     def result(self, end: Outcome, record: History, value: float) -> OptimizeResult:
-        result, f, h = super().result(end, record, value), self.form.f, self.problem.h
-        self.form.end = end
+        result = super().result(end, record, value)
+        f = self.form.f
+        h = self.problem.h
         f.budget = f.work.maxfev = np.inf  # so that the result can be filled in
-        x, J = result.x, None
+        x = result.x
+        J = None
         if end.at:
+            self.form.end = end.at.certificate
             J = weighted_jacobian(f.linearisation(x)).data
             J = aslinearoperator(J) if f.operator else J
             result.optimality = largest(result.residual)

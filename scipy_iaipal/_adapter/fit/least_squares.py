@@ -1,7 +1,7 @@
 """`least_squares`: SciPy's arguments, put as those of the shared path."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from inspect import signature
 from types import SimpleNamespace
@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult
 
-from ..._checks import number
-from ..functions import gathered
+from ..._checks import choice, number
+from ..functions import AnyFunction, gathered
 from ..method import choose
 from ..options import IAIPAL, SCHEMES, Options, parse, steps
 from ..solver import solve, start_vector
@@ -20,7 +20,7 @@ from .form import Fit
 
 
 def least_squares(
-    fun: Callable[..., Any],
+    fun: AnyFunction,
     x0: Any,
     jac: Any = "2-point",
     bounds: Any = (-np.inf, np.inf),
@@ -39,7 +39,7 @@ def least_squares(
     verbose: int = 0,
     args: Any = (),
     kwargs: Mapping[str, Any] | None = None,
-    callback: Callable[..., Any] | None = None,
+    callback: AnyFunction | None = None,
     workers: Any = None,
     *,
     constraints: Any = (),
@@ -139,17 +139,16 @@ def _fitted(call: SimpleNamespace, start: str) -> tuple[OptimizeResult, Fit]:
 
 def _options(call: SimpleNamespace, n: int) -> Options:
     """Ours, with SciPy's arguments for the same things. An unknown one is an error, as in SciPy."""
-    jac, step = call.jac, call.diff_step
     for name in call.options:
         if name not in IAIPAL:
             raise TypeError(f"unexpected keyword argument `{name}`")
-    if call.verbose not in (0, 1, 2):
-        raise ValueError(f"`verbose` must be 0, 1 or 2, got {call.verbose!r}")
-    if not (callable(jac) or jac is True or (isinstance(jac, str) and jac in SCHEMES)):
-        raise ValueError(f"`jac` must be a callable, True or one of {SCHEMES}, got {jac!r}")
+    choice(call.verbose, "`verbose`", (0, 1, 2))
+    own = callable(call.jac) or call.jac is True
     theirs = {
-        "finite_diff": jac if isinstance(jac, str) else None,
-        "finite_diff_rel_step": None if step is None else steps(step, "diff_step", n),
+        "finite_diff": None
+        if own
+        else choice(call.jac, "`jac`, unless callable or True,", SCHEMES),
+        "finite_diff_rel_step": steps(call.diff_step, "diff_step", n),
         "disp": call.verbose == 2,
         "workers": call.workers,
     }

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg.blas import ddot
 
-from ..._checks import number, real_array, wrong_shape
+from ..._checks import choice, number, real_array, wrong_shape
 from ..._core.model.arrays import Array, finite
 from ..._core.model.work import Work
 from ..calls import UserFunction
@@ -47,11 +47,10 @@ class Loss:
     """A checked `loss` with its `f_scale`."""
 
     def __init__(self, loss: Any, scale: Any, work: Work) -> None:
-        if not callable(loss) and not (isinstance(loss, str) and loss in LOSSES):
-            raise ValueError(f"`loss` must be one of {tuple(LOSSES)} or a callable, got {loss!r}")
-        self.rho: Any = (
-            UserFunction(loss, "`loss`", work.check_time) if callable(loss) else LOSSES[loss]
-        )
+        if callable(loss):
+            self.rho: Any = UserFunction(loss, "`loss`", work.check_time)
+        else:
+            self.rho = LOSSES[choice(loss, "`loss`, unless callable,", tuple(LOSSES))]
         self.scale = 1.0 if self.rho is None else number(scale, "f_scale", above=0)
 
     def _at(self, z: Array) -> Array:

@@ -36,7 +36,8 @@ class Residuals(Objective):
         self, given: Functions, accuracy: Accuracy, loss: Loss, pattern: Any, budget: float
     ) -> None:
         self._wrap(given, accuracy, None)
-        self.loss, self.budget = loss, budget
+        self.loss = loss
+        self.budget = budget
         first = self._value(self.x0)
         self.m = len(first)
         self._shape = self.m, self.n
@@ -50,7 +51,7 @@ class Residuals(Objective):
             if pattern is not None:
                 pattern = sparsity(pattern, "`jac_sparsity`", self._shape)
             self._register_differences(self.m, pooled=True, sparsity=pattern)
-        elif self.given_jacobian(self.x0).explicit:
+        elif self.given_derivative(self.x0).explicit:
             self._noise = accuracy.given(self.residuals, self._gradient, "jac[{}, {}]".format)
         else:  # an operator has no entries to test, but the gradient has
             self._register_gradient("(jac.T @ fun)")
@@ -62,7 +63,8 @@ class Residuals(Objective):
             raise Stop(Status.MAXFEV)
         value = self.accuracy.notice(self.fun(x))
         self.evaluations += 1
-        self._at, self._jac_called = x, False
+        self._at = x
+        self._jac_called = False
         r = self.fun.checked(value)
         if not self.m and (np.ndim(value) > 1 or not len(r)):
             raise ValueError(f"`fun` must return a non-empty vector, not shape {np.shape(value)}")
@@ -71,7 +73,7 @@ class Residuals(Objective):
     def _note_sample(self, x: Array, value: Array) -> None:
         # A robust loss is dear, so it waits for the error-controlled differences near the end.
         due = self.loss.rho is None or self.accuracy.controlled
-        if due and x.dtype == float:  # a complex step is no point of the problem
+        if due and x.dtype.kind == "f":  # a complex step is no point of the problem
             self.work.note_value(x, self.loss.value(value))
 
     residuals = Objective.value  # r(x)
@@ -81,10 +83,6 @@ class Residuals(Objective):
         value = self._losses.get(x, lambda _: self.loss.value(self.residuals(x)))
         self.work.note_value(x, value)
         return value
-
-    def given_jacobian(self, x: Array) -> Any:
-        """The value of `jac`."""
-        return self._gradients.get(x, self._gradient)
 
     def _checked(self, gradient: Any) -> Matrix:
         J = self._read(self.accuracy.notice(gradient))
@@ -96,7 +94,7 @@ class Residuals(Objective):
     def _linearise(self, x: Array, probe: bool = False) -> Linearisation:
         r = self.residuals(x)
         if self.exact:
-            J = self.given_jacobian(x)
+            J = self.given_derivative(x)
             errors = self._noise.errors(x) if J.explicit else None
         else:
             J, errors = self._by_differences(x, r, probe)
@@ -117,10 +115,9 @@ class Residuals(Objective):
         return lin.J.tdot(lin.derivatives), errors
 
 
-def as_array(J: Matrix) -> Array:
+def as_array(J: Matrix) -> Any:
     """The entries of an array, a sparse array or an operator."""
-    array: Array = J.data if J.dense else J.data @ np.eye(J.n)
-    return array
+    return J.data if J.dense else J.data @ np.eye(J.n)
 
 
 def _capacity(size: int) -> int:

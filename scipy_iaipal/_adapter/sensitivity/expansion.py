@@ -58,10 +58,14 @@ class Expansion:
         options: Options,
         typical_x: Array,
     ) -> None:
-        self.x, self.h, self.options, self.typical_x = x, h, options, typical_x
+        self.x = x
+        self.h = h
+        self.options = options
+        self.typical_x = typical_x
         with self.posed(given) as (problem, self.rows):
             self.v = multipliers(result, self.rows, "result")
-            self.problem, self.point = problem, problem.probe(x)
+            self.problem = problem
+            self.point = problem.probe(x)
             self.relative_step = problem.accuracy.eps ** (1 / 3 if self.point.exact else 2 / 9)
             self.H, self.error = hessian(problem, self.point, self.v, typical_x, self.relative_step)
         self.size = clip(self.curvature_lengths(0.0), abs(x), h.typical_x(x))
@@ -73,7 +77,9 @@ class Expansion:
         The differences behind H may have stayed on one side of a kink. If the solution is on the
         kink, the minimiser of that side's piece is past it, so the Newton step crosses it.
         """
-        x, h, v = self.x, self.h, self.v
+        x = self.x
+        h = self.h
+        v = self.v
         size = np.where(self.typical_x < abs(x), self.typical_x, self.size)  # less any offset
         near = CLOSE * size * irregular(len(x)) * h.inside(x)
         beyond = 2 * newton / max(1.0, largest(newton / (FARTHEST * self.size + TINY)))
@@ -120,7 +126,8 @@ class Expansion:
 
     def suspected_error(self, longest: Array) -> float:
         """`error`, and what it may hide in variables whose steps are too short or too long."""
-        x, typical_x = self.x, self.typical_x
+        x = self.x
+        typical_x = self.typical_x
         change = abs(self.H.diagonal()) * typical_x * self.relative_step
         # No variable is charged more than POOR, since it may just have no curvature.
         hidden = 1 / (change / (self.noise(x) + TINY) + 1 / POOR)

@@ -23,7 +23,8 @@ def hessian(
     problem: Problem, point: Point, v: Array, typical_x: Array, relative_step: float
 ) -> tuple[Any, float]:
     """The sparse n x n matrix, and its relative error along a direction that did not go into it."""
-    x, h = point.x, problem.h
+    x = point.x
+    h = problem.h
     steps = relative_step * typical_x
 
     def change(y: Array) -> Array:
@@ -36,7 +37,8 @@ def hessian(
         # Each colour of the pattern takes two gradients, on either side of x if there is room.
         pattern = _pattern(problem, point, v, typical_x)
         colours, row, column = colour_symmetric(pattern)
-        offsets, rises = [], []
+        offsets = []
+        rises = []
         for k, node in enumerate(stencil.nodes(x, steps, h.lower, h.upper)[:2], 1):
             changes = [change(np.where(colours == c, node, x)) for c in range(colours.max() + 1)]
             rises.append(np.reshape(changes, (-1, len(x)))[colours[column], row])

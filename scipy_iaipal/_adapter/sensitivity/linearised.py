@@ -26,13 +26,20 @@ class LinearisedKkt:
 
     def __init__(self, at: Expansion, error: float) -> None:
         """`error` is the relative one of the Hessian."""
-        problem, point, v = at.problem, at.point, at.v
-        x, h, typical_x = point.x, problem.h.base, at.typical_x
+        problem = at.problem
+        point = at.point
+        v = at.v
+        x = point.x
+        h = problem.h.base
+        typical_x = at.typical_x
         self.at = at
         free, active, J = active_set(problem, point, v)
-        self.free, self.active, self.J = free, active, J.data
+        self.free = free
+        self.active = active
+        self.J = J.data
         level = largest((typical_x * at.terms(typical_x))[free]) or 1.0
-        columns, rows = np.flatnonzero(free), np.flatnonzero(active)
+        columns = np.flatnonzero(free)
+        rows = np.flatnonzero(active)
         blocks = at.H[columns][:, columns], J.data[rows][:, columns]
         self.system = KktSystem(*blocks, error, typical_x[free] / level**0.5)
 
@@ -65,7 +72,11 @@ class LinearisedKkt:
         (n x p). The reach is 2 x p: the least and the most change in each parameter, to first
         order, that keeps the active set.
         """
-        at, J, free, active, m = self.at, self.J, self.free, self.active, len(self.at.v)
+        at = self.at
+        J = self.J
+        free = self.free
+        active = self.active
+        m = len(self.at.v)
         dx = np.where(at.h.inside(at.x)[:, None], np.zeros(p), bounds)
         dc, dv = np.zeros((2, len(active), p))
         dc[:m] = constraints
@@ -84,8 +95,12 @@ class LinearisedKkt:
 
     def irregularities(self) -> list[str]:
         """What makes the derivatives one-sided, short-lived or not unique, in words."""
-        at, problem, point = self.at, self.at.problem, self.at.point
-        x, size, active = at.x, at.size, self.active[: len(at.v)]
+        at = self.at
+        problem = self.at.problem
+        point = self.at.point
+        x = at.x
+        size = at.size
+        active = self.active[: len(at.v)]
         terms = at.terms(abs(x) + size)
         constraint_size = point.J.abs_dot(size)
         multiplier_size = 1 / point.J.abs_dot(1 / (terms + TINY**0.5))

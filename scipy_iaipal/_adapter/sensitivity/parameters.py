@@ -22,7 +22,8 @@ class Parameter:
     """`args[index]` of the functions in `owners`: "fun", and the numbers of dict constraints."""
 
     def __init__(self, given: Functions, index: int, owners: Sequence[Any] | None) -> None:
-        self.given, self.index = given, index
+        self.given = given
+        self.index = index
         dicts = {i: _args(c) for i, c in enumerate(given.constraints) if isinstance(c, Mapping)}
         places: dict[Any, Any] = {"fun": given.args, **dicts}
         # By default, the dicts with other `args` are left out.
@@ -52,7 +53,8 @@ class Parameter:
         new = value if isinstance(self.original, np.ndarray) or value.ndim else float(value)
         if hasattr(self.original, "iloc"):  # pandas keeps its labels
             new = self.original + change
-        given, index = self.given, self.index
+        given = self.given
+        index = self.index
         args = {k: (*a[:index], new, *a[index + 1 :]) for k, a in self.places.items()}
         constraints = [
             {**c, "args": args[i]} if i in args else c for i, c in enumerate(given.constraints)
@@ -65,14 +67,16 @@ class Parameter:
 
         They form an (n + m + 1) x p matrix, and the error is relative.
         """
-        point, typical_x = at.point, at.typical_x
+        point = at.point
+        typical_x = at.typical_x
         # The size of the terms of each output, which sets its rounding and its weight in errors.
         level = typical_x @ at.terms(typical_x) or 1.0
         terms = np.r_[
             level / typical_x, point.J.abs_dot(typical_x) + TINY**0.5, level + abs(point.f)
         ]
         sizes = abs(self.value.ravel())
-        partials, errors = np.zeros((len(sizes), len(terms))), 0 * sizes
+        partials = np.zeros((len(sizes), len(terms)))
+        errors = 0 * sizes
         with np.errstate(all="ignore"):
             for entry, size in enumerate(sizes.tolist()):
                 partials[entry], errors[entry] = self._estimate(at, entry, size, terms)
@@ -122,7 +126,8 @@ class Parameter:
             hidden = (abs(new.derivative - first.derivative) <= CLEAR * first.error).all()
             credible = unit <= max(size, 1.0) or (hidden and error <= USABLE)
             if credible and error < least:
-                best, least = new.derivative, error
+                best = new.derivative
+                least = error
         return best, least
 
 

@@ -1,6 +1,6 @@
 """`Sensitivity`, and the `Derivatives` that it gives."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from ..._checks import integer
 from ..._core.model.arrays import Array
 from ..._core.model.work import Work
-from ..functions import gathered
+from ..functions import AnyFunction, gathered
 from ..options import IAIPAL, parse, warn
 from ..solver import start_vector
 from ..terms import Terms, parse_bounds
@@ -78,7 +78,7 @@ class Sensitivity:
 
     def __init__(
         self,
-        fun: Callable[..., Any],
+        fun: AnyFunction,
         result: Mapping[str, Any],
         args: Any = (),
         jac: Any = None,
@@ -164,7 +164,8 @@ class Sensitivity:
         rows : int, slice or list of int, optional
             Which of its rows; by default all. Each takes memory for a dense column.
         """
-        blocks, v = self._at.rows.blocks, self._at.v
+        blocks = self._at.rows.blocks
+        v = self._at.v
         k = integer(constraint, "constraint", at_least=0)
         if k >= len(blocks):
             raise ValueError(f"`constraint` is {k}, but there are {len(blocks)} constraints")
@@ -182,7 +183,8 @@ class Sensitivity:
         """
         if self._bounded is None:
             raise ValueError("the problem has no `bounds`")
-        kkt, n = self._kkt, len(self._bounded)
+        kkt = self._kkt
+        n = len(self._bounded)
         chosen = _chosen(np.arange(n), variables, "variables")
         movable = (self._bounded != 0) | kkt.free  # the others are fixed by `prox`
         bounds = _unit_columns(n, chosen) * movable[:, None]

@@ -46,6 +46,8 @@ class Work:
 
     def check_time(self) -> None:
         """Stop at the time limit."""
+        if self.maxtime == math.inf and self.heartbeat is None:
+            return
         now = perf_counter() - self.started
         if now > self.maxtime:
             raise Stop(Status.MAXTIME)

@@ -33,6 +33,7 @@ class Accuracy:
         self.domain, self.settings, self.workers, self.work = domain, settings, workers, work
         self.eps, self.product_error, self.version = EPS, 0.0, 0
         self.controlled = False
+        self.directions: Array | None = None
         self.differenced: list[Differenced] = []
         self._given: list[Given] = []
         self._measured: tuple[Array, bool] | None = None  # where, and whether thoroughly
@@ -166,7 +167,7 @@ class Differenced(Differences):
                 self.batches.followers.append(other.batches)
         try:
             if probe:
-                return self.at_probe(x, value)
+                return self.at_probe(x, value, self.accuracy.directions)
             found = self.jacobian(x, value, self.accuracy.controlled)
         finally:
             self.batches.followers.clear()

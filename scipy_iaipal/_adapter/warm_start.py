@@ -29,13 +29,7 @@ def warm_start(result: Any, constraints: Constraints) -> WarmStart | None:
         if curvature.shape not in ((constraints.n,), (constraints.n, constraints.n)):
             raise ValueError(f"`warm_start.curvature_model` has shape {curvature.shape}")
     penalty = number(result["penalty"], "warm_start.penalty", at_least=0)
-    if result.get("route") != "bundle":
-        return WarmStart(v, penalty, curvature)
-    sides = np.zeros(len(v) + 1)
-    for block, index, _ in result.get("kinks", ()):
-        place = constraints.blocks[block].place.start + index
-        sides[place] = np.sign(v[place])
-    return WarmStart(v, penalty, curvature, sides)
+    return WarmStart(v, penalty, curvature, kinked=result.get("route") == "bundle")
 
 
 def multipliers(result: Mapping[str, Any], constraints: Constraints, name: str) -> Array:

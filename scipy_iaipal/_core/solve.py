@@ -1,6 +1,6 @@
 """The default method: it picks an algorithm from the problem's structure, and its fallbacks.
 
-1. Start Levenberg-Marquardt for a sum of squares, the bundle method for a warm start on a kink,
+1. Start Levenberg-Marquardt for a sum of squares, nonsmooth BFGS for a warm start on a kink,
    the interior-point method for a large sparse problem, the primal-dual method for linear
    constraints that SQP cannot take, and else SQP. Where h is not polyhedral, the proximal gradient
    method stands in for SQP.
@@ -23,7 +23,7 @@ from .algorithms.proximal_gradient.method import proximal_gradient
 from .algorithms.sqp.method import sqp
 from .hand_over import HandOver
 from .hessians.sparse import DifferencedHessian, GivenHessian, Hessian, NotSparse
-from .model.arrays import Array, inward, largest
+from .model.arrays import inward, largest
 from .model.certificate import Certificate
 from .model.iterate import JUMP, Algorithm, ExitReason, Iterate
 from .model.matrix import DENSE_VARIABLES, SPARSE_ROWS, SPARSE_SHARE
@@ -41,7 +41,7 @@ from .termination.candidate import Candidate
 from .termination.second_order import Restart
 
 HOPELESS = ExitReason.UNDEFINED, ExitReason.INEXACT_PROX  # no other algorithm would get further
-BUNDLES, RESTORATIONS = 2, 4  # tries of these fallbacks between restarts
+HAND_OVERS, RESTORATIONS = 2, 4  # tries of these fallbacks between restarts
 FULL_ORDER = 3000  # variables and constraints; a dense system of that order takes 0.5 GB in all
 MANY_CONSTRAINTS = 500  # under more, SQP takes too long to find the zeros of an l1 term
 ASIDE = 0.03  # share of their sizes by which variables move, to show whether constraints are linear
@@ -66,6 +66,7 @@ class _Run:
         self.suits_barrier = problem.A.explicit and problem.h.is_box
         self.restarts = Restarts(self.monitor)
         self.verified = False  # whether trouble has led to a test of the given derivatives
+        self.f_has_jumped = False  # whether its gradient did, before nonsmooth BFGS took over
         self.hand_over = HandOver(problem, self.monitor.typical)
 
     def solve(self) -> Outcome:
@@ -103,7 +104,7 @@ class _Run:
         if self.fit is not None:
             self._switch(self.fit)
             return
-        if warm and warm.kinks is not None and self._bundle(warm.kinks, warm=True):
+        if warm and warm.kinked and self._nonsmooth(warm=True):
             return
         if self.suits_barrier and _looks_sparse(problem, c) and self._interior_point(dense=False):
             return
@@ -118,13 +119,13 @@ class _Run:
         self.at = Iterate(c)  # the point from which the next algorithm starts
         self.kinks = KinkMonitor(self.problem, self.monitor.typical)
 
-    def _switch(self, algorithm: Algorithm, watched: bool = False, in_bundle: bool = False) -> None:
+    def _switch(self, algorithm: Algorithm, watched: bool = False, nonsmooth: bool = False) -> None:
         """Start a phase. Only the general algorithms are `watched` for slow progress and kinks."""
         self.phase = Phase(self.monitor, self.record, algorithm, self.at)
         self.progress = None
         if watched:
             self.progress = ProgressMonitor(self.problem, self.at.certificate, self.kinks)
-        self.in_bundle = in_bundle
+        self.nonsmooth = nonsmooth
 
     def _general(self) -> None:
         """Start SQP, or the proximal gradient method where that does not suit."""
@@ -164,7 +165,7 @@ class _Run:
         if not self.verified and (failed or events & {Event.KINKS, Event.STILL_INFEASIBLE}):
             self.verified = True
             return True
-        if self.in_bundle:
+        if self.nonsmooth:
             return False
         due = converged or not self.tries["verify"]
         if due and misses_derivatives(problem, self.monitor.recent):
@@ -190,7 +191,7 @@ class _Run:
     def _lower_point(self, at: Candidate) -> Restart | None:
         """One is sought where a phase has converged, or has stalled in what may be a valley."""
         if not at.passes:
-            hopeless = self.in_bundle or self.phase.exit in HOPELESS
+            hopeless = self.nonsmooth or self.phase.exit in HOPELESS
             return self.restarts.lower_point(at) if at.in_valley and not hopeless else None
         restart, work = self.restarts.lower_point(at), self.problem.work
         # A Gauss-Newton step sees along a valley that is too flat for the other algorithms.
@@ -206,7 +207,7 @@ class _Run:
         if not at.passes:
             return self.phase.outcome()
         refuted = at is self.restarts.left and self.restarts.refutation(at)
-        f_is_kinked = self.hand_over.sides[-1] or len(at.certificate.v) in at.iterate.kinks
+        f_is_kinked = self.f_has_jumped or len(at.certificate.v) in at.iterate.kinks
         kinked = f_is_kinked and hides_kinks(self.problem, at, self.monitor.typical)
         return Outcome(Status.STALLED if refuted or kinked else Status.SUCCESS, at)
 
@@ -222,9 +223,9 @@ class _Run:
         restorable = problem.functions is not None and not problem.feasibility_only
         if self.phase.exit in HOPELESS:
             pass
-        elif ended and self.in_bundle:
-            self._leave_bundle()
-        elif Event.KINKS in events and self._bundle(self.kinks.sides):
+        elif ended and self.nonsmooth:
+            self._leave_nonsmooth()
+        elif Event.KINKS in events and self._nonsmooth():
             pass
         elif Event.CONCAVE in events and self._suits_homotopy and self._may_try("homotopy"):
             self._homotopy()
@@ -291,20 +292,20 @@ class _Run:
         self.at = Iterate(self.first)
         self._switch(partial(homotopy, length=length))
 
-    def _bundle(self, sides: Array, warm: bool = False) -> bool:
-        """Start the bundle method for these kinks, if it suits the problem and has a try left."""
-        if not (self.problem.suits_sqp and self.small and self._may_try("bundle", BUNDLES)):
+    def _nonsmooth(self, warm: bool = False) -> bool:
+        """Start nonsmooth BFGS, if it suits the problem and has a try left."""
+        if not (self.problem.suits_sqp and self.small and self._may_try("nonsmooth", HAND_OVERS)):
             return False
-        first, at = self.first.point, self.at.certificate
-        self._switch(self.hand_over.to_bundle(first, at, sides, warm), in_bundle=True)
+        self.f_has_jumped |= bool(self.kinks.jumps[-1])
+        self._switch(self.hand_over.to_nonsmooth(self.at.certificate, warm), nonsmooth=True)
         return True
 
-    def _leave_bundle(self) -> None:
+    def _leave_nonsmooth(self) -> None:
         """Go back to SQP. After the last try, small kinks count as noise."""
         if self.phase.exit is ExitReason.UNSUITED:
-            self.tries["bundle"] = BUNDLES
-        spent = self.tries["bundle"] >= BUNDLES and self.phase.exit is not ExitReason.FINISHED
-        self._move_to(self.hand_over.from_bundle(self.at.certificate, as_noise=spent))
+            self.tries["nonsmooth"] = HAND_OVERS
+        spent = self.tries["nonsmooth"] >= HAND_OVERS and self.phase.exit is not ExitReason.FINISHED
+        self._move_to(self.hand_over.from_nonsmooth(self.at.certificate, as_noise=spent))
         self._general()
 
     def _restore(self) -> Outcome | None:

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from ..model.arrays import EPS, NOISE, TINY, Array, any_true, finite
+from ..model.arrays import EPS, NOISE, TINY, Array, any_true, clip, finite
 from ..model.functions import Errors
 from ..model.matrix import Matrix
 from . import stencil
@@ -76,9 +76,26 @@ class Differences:
         self._last = x, found[0]
         return found
 
-    def at_probe(self, x: Array, value: Array) -> Jacobian:
-        """That by the user's scheme, at a point that is no iterate."""
-        return self._inside(self.by_scheme, x, value, False)
+    def at_probe(self, x: Array, value: Array, directions: Array | None) -> Jacobian:
+        """That at a point that is no iterate: by the user's scheme, or along some directions."""
+        if directions is None or self.scheme == "cs":
+            return self._inside(self.by_scheme, x, value, False)
+        return self._inside(partial(self._along, directions), x, value, False)
+
+    def _along(self, directions: Array, x: Array, value: Array) -> Jacobian:
+        """Forward differences along the rows of a triangular matrix, with their noise.
+
+        That is at least what they miss at the centroid of their points, as they do across a kink.
+        """
+        movable = self.domain.movable
+        points = clip(x + directions[movable], *self.domain.box(x))
+        centroid = x + (points - x).sum(axis=0) / (len(points) + 1)
+        changes = self.sample([*points, centroid]) - value
+        inverse = np.zeros((len(points), len(x)))
+        inverse[:, movable] = np.linalg.inv((points - x)[:, movable] + TINY * np.eye(len(points))).T
+        J = changes[:-1].T @ inverse
+        noise = abs(changes[-1] - J @ (centroid - x)) + EPS * abs(value)
+        return Matrix(J), Errors(noise, Matrix(np.outer(2 * noise, np.hypot.reduce(inverse))), None)
 
     def _inside(self, take: Take, x: Array, value: Array, controlled: bool) -> Jacobian:
         if finite(value):

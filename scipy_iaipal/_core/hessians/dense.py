@@ -99,8 +99,7 @@ class DenseModel:
             share = (1 - damping) * sBs / (sBs - sy)
             y = share * y + (1 - share) * Bs
             sy = damping * sBs
-        self.B = _plus_rank_one(_plus_rank_one(self.B, y, sy), Bs, -sBs)
-        self.B.ravel()[:: len(s) + 1] *= 1 + UPDATE_ROUNDING
+        self.B = bfgs(self.B, y, sy, Bs, sBs)
 
     def _sr1(self, r: Array, sy: float, sBs: float) -> bool:
         """The SR1 update with r = y - B s, which learns a quadratic exactly; False if unsafe."""
@@ -111,6 +110,13 @@ class DenseModel:
             return False
         self.B = B
         return True
+
+
+def bfgs(B: Array, y: Array, sy: float, Bs: Array, sBs: float) -> Array:
+    """The BFGS update of B for a step s, over which the gradient changed by y."""
+    B = _plus_rank_one(_plus_rank_one(B, y, sy), Bs, -sBs)
+    B.ravel()[:: len(y) + 1] *= 1 + UPDATE_ROUNDING
+    return B
 
 
 def _plus_rank_one(B: Array, u: Array, divisor: float) -> Array:

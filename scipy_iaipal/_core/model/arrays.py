@@ -18,6 +18,7 @@ NOISE = 10.0  # rounding in a function's value, in rounding units of its terms
 CLEAR = 10.0  # a quantity so many times its error is real
 WIDEST = 1e15  # a wider box stands for no bound
 FINEST = 1e-12  # a looser `tol` is within reach, so rounding is no excuse for missing it
+ZERO_AT_KINK = 1e-8  # share of its terms below which f counts as zero at a kink
 TINY = 1e-300  # keeps a divisor off zero without changing any normal number
 LONG = 500  # entries, beyond which a dot product is faster than BLAS's safe norm
 

@@ -21,6 +21,7 @@ class Accuracy(Protocol):
     eps: float  # the rounding unit of their outputs
     product_error: float  # the relative error that was measured in the products of operators
     version: int  # counts the changes after which a point is worth evaluating again
+    directions: Array | None  # if set, a probe's differences go along its rows, and not the axes
 
     @property
     def noisy(self) -> bool:

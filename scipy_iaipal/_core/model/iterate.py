@@ -26,7 +26,7 @@ class Iterate(NamedTuple):
     inconsistent: bool = False  # whether the linearised constraints contradict each other
     curvature: Callable[[], Array] | None = None  # gives the Hessian model, for a warm start
     kinks: Mapping[int, Array] = MappingProxyType({})  # combined gradients, by function
-    kinks_ahead: Array | None = None  # for each function, the sign of any kink that a search met
+    kinks_ahead: Array | None = None  # for each function, whether a search met a kink
     constants: tuple[float, float] | None = None  # the (m_f, L_f) that a paper's method used
     # For each term g(D x), once x is in the user's variables: z near D x, and y in dg(z).
     composed: Sequence[tuple[Array, Array]] = ()

@@ -27,6 +27,7 @@ class Point:
     version: int = 0  # that of the problem's `accuracy`
     spread: Array | float = 0.0  # the terms of gradients that were combined at a kink
     radius: float = 0.0  # the relative distance from which those came
+    epsilon: float = 0.0  # how far their linearisations miss the Lagrangian at x
 
     @property
     def exact(self) -> bool:

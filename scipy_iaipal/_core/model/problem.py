@@ -55,7 +55,7 @@ class WarmStart:
     v: Array
     penalty: float
     curvature: Array | None  # a matrix or its diagonal, in the user's units
-    kinks: Array | None = None  # the bundle method's `sides`, if that ended the run
+    kinked: bool = False  # whether it ended on a kink
 
 
 @dataclass(frozen=True)

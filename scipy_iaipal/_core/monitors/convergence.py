@@ -94,6 +94,10 @@ class ConvergenceMonitor:
         self.promising = self.converged = False
         if iterate.interior or not math.isfinite(c.optimality + c.violation):
             return Candidate(iterate)
+        if c.point.radius:  # nonsmooth BFGS offers a point only once it is settled
+            candidate = evaluate(problem, iterate, self.typical, self._step)
+            self.promising = self.converged = candidate.passes
+            return candidate
         self._distances = self._distances[-1], self._distance
         self._distance = largest(self._step) / (self.typical.largest_size() + TINY)
         self._distance *= c.optimality > 0
@@ -105,7 +109,7 @@ class ConvergenceMonitor:
         if problem.tolerances.stationarity is not None:
             met = c.optimality <= problem.tolerances.stationarity and c.infeasibility <= 1
             return self._terminate(iterate) if met else Candidate(iterate)
-        exact = c.point.exact and not c.point.radius
+        exact = c.point.exact
         far = self._distance > max(SETTLED * tol, 0 if exact else CLEAR * COARSEST)
         # While the steps shrink fast, the next iterate is cheaper than a closer look at this one.
         far |= exact and CLEAR * tol < self._distance < self._distances[1] / CLEAR

@@ -26,8 +26,7 @@ class KinkMonitor:
     def __init__(self, problem: Problem, typical: TypicalX) -> None:
         self.problem, self.typical, m = problem, typical, len(problem.lower)
         self.jumps = np.zeros(m + 1, int)
-        self._sides = np.zeros(m + 1)  # the sign of each constraint's last multiplier; 1 for f
-        self._sides[-1] = 1.0
+        self._active = np.zeros(m, bool)  # whether each constraint has been active at a jump
         self._steepest = np.zeros(m)
         self._change: Matrix | None = None  # the last change in J that held a jump
 
@@ -36,18 +35,13 @@ class KinkMonitor:
         """Whether some function has jumped more than once."""
         return any_true(self.jumps >= SURE)
 
-    @property
-    def sides(self) -> Array:
-        """The active side of each function that has jumped, and 0 for the others."""
-        return np.where(self.jumps, self._sides, 0.0)
-
     def visit(self, old: Point, iterate: Iterate, slow: bool) -> None:
         """Take note of the step from `old`. Gradients are compared only if progress is `slow`."""
-        c, sides, ahead = iterate.certificate, self._sides[:-1], iterate.kinks_ahead
+        c, ahead = iterate.certificate, iterate.kinks_ahead
         new = c.point
         if ahead is not None:
-            self.jumps += ahead != 0
-            sides[:] = np.where(c.v, np.sign(c.v), np.where(ahead[:-1], ahead[:-1], sides))
+            self.jumps += ahead
+            self._active |= ahead[:-1] | (c.v != 0)
         if new.f_errors is not None and new.f_errors.kinked:
             self.jumps[-1] += SURE
         if not slow:
@@ -74,7 +68,7 @@ class KinkMonitor:
 
     def _compare_jacobians(self, old: Matrix, new: Matrix, s: Array, active: Array) -> None:
         """The gradient of a smooth constraint may change fast, but not to and fro."""
-        length, sides = self.typical.length, self._sides[:-1]
+        length = self.typical.length
         moved = CLEAR * largest(s / (length + TINY))
         self._steepest = np.maximum(self._steepest, new.abs_dot(length))
         if not 0 < moved <= 1:
@@ -83,10 +77,10 @@ class KinkMonitor:
         jumped = change.abs_dot(length) > max(JUMP, moved) * self._steepest
         if not np.count_nonzero(jumped):
             return
-        sides[:] = np.where(active, np.sign(active), sides)
+        self._active |= active != 0
         if self._change is not None and self._change.dense == change.dense:
             reversed_ = Matrix(change.data * self._change.data).dot(length * length) < 0
-            self.jumps[:-1] += jumped & reversed_ & (sides != 0)
+            self.jumps[:-1] += jumped & reversed_ & self._active
         self._change = change
 
 

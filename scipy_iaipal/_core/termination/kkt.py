@@ -49,7 +49,7 @@ def kkt_test(problem: Problem, c: Certificate, H: Curvature, typical: TypicalX) 
     variation = scale.dot(size * h.inside(point.x))
 
     # 2. The noise in the Lagrangian's value, and the error in each entry of its gradient.
-    noise = point.f_noise + abs(c.v).dot(point.constraint_noise())
+    noise = point.f_noise + point.epsilon + abs(c.v).dot(point.constraint_noise())
     noise += EPS * (abs(c.fun) + first.dot(size)) + ROUNDING**2 * second.dot(size)
     error = c.error + c.prox_error * c.penalty
     of_constraints = point.J.abs_tdot(abs(c.v))

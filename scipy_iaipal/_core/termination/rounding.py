@@ -3,8 +3,6 @@
 The KKT test is relative, so what should be zero must often be exactly so.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..model.arrays import ROUNDING, Array, largest
@@ -31,7 +29,7 @@ def rounded(problem: Problem, iterate: Iterate, zero: Array) -> Iterate | None:
     """The iterate with a mask of variables at zero, if that is new and the Lagrangian no higher."""
     c, h = iterate.certificate, problem.h
     point = c.point
-    if not np.count_nonzero(point.x[zero]):
+    if point.radius or not np.count_nonzero(point.x[zero]):
         return None
     y = np.where(zero, 0.0, point.x)
     move = y - point.x
@@ -46,10 +44,4 @@ def rounded(problem: Problem, iterate: Iterate, zero: Array) -> Iterate | None:
         new = None if there is None else recertify(problem, c, there, c.v)
     else:
         new = certify_start(problem, y, c.v_estimate)
-    if new is not None and iterate.kinks:
-        # The combined gradients come from around both points, if those are close enough.
-        if not (h.separable and (abs(move) <= point.radius * h.typical_x(y)).all()):
-            return None
-        there = replace(point, x=y, f=new.point.f, constraints=new.point.constraints)
-        new = recertify(problem, c, there, c.v_estimate)
     return None if new is None else iterate._replace(certificate=new, step=None)

@@ -50,7 +50,7 @@ def descent(
     """
     c, test, x = at.certificate, at.test, at.certificate.point.x
     assert test is not None
-    if at.iterate.kinks or (problem.feasibility_only and not c.fun):
+    if c.point.radius or (problem.feasibility_only and not c.fun):
         return None
     found = _far_off(problem, c, test)
     if found is not None:

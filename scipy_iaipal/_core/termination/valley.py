@@ -6,7 +6,7 @@ That is nothing, unless |x|'|H||x| is far larger than f itself, as it is in a fi
 
 import numpy as np
 
-from ..model.arrays import CLEAR, COARSEST, ROUNDING, TINY, Array, any_true
+from ..model.arrays import CLEAR, COARSEST, ROUNDING, TINY, ZERO_AT_KINK, Array, any_true
 from ..model.certificate import Certificate
 from ..model.problem import Problem
 from ..scaling.typical import LEAST_LENGTH, TypicalX
@@ -61,8 +61,7 @@ def is_far_from_goal(problem: Problem, c: Certificate, test: KktTest, goal: Arra
 def _is_zero(tol: float, c: Certificate, test: KktTest) -> bool:
     """Whether f is as near zero as x can place it. Large offsets must not pass for that."""
     if c.point.radius:  # f is of first order in the error of x
-        share, most = tol, CLEAR * tol
-    else:
-        share, most = max(tol, test.accuracy) ** 2, COARSEST * tol
+        return abs(c.fun) <= ZERO_AT_KINK * test.variation
+    share, most = max(tol, test.accuracy) ** 2, COARSEST * tol
     most = max(most, (CLEAR**2 * ROUNDING) ** 2 * test.variation)
     return abs(c.fun) <= min(share * test.variation, most) + CLEAR * c.point.f_noise

@@ -14,7 +14,7 @@ SHORTER = 20.0  # a trial this much shorter than another, and than x, can show a
 
 
 def kinks_along(state: State, rejected: list[tuple[Array, Array]], f_noise: float) -> Array | None:
-    """For each constraint and then f, the sign of the remainder if it shows a kink, or else 0.
+    """For each constraint and then f, whether its remainders show a kink.
 
     `rejected` holds the scaled step (n,) and the remainders (m + 1,) of each trial, longest first.
     The result is None if the trials are too few or too long to tell.
@@ -39,4 +39,4 @@ def kinks_along(state: State, rejected: list[tuple[Array, Array]], f_noise: floa
     # An entropy looks like a kink to a variable that leaves its bound.
     room = np.minimum(point.x - scaled.h.lower, scaled.h.upper - point.x) / scaled.scale
     kinked[-1] &= 0 < rate[-1] < 3 * far_rate[-1] and (abs(rejected[near[-1]][0]) <= room).all()
-    return np.asarray(np.sign(rate) * kinked)
+    return np.asarray(kinked)

@@ -1,4 +1,4 @@
-"""The bundle method's QP, in the step d and the change t in f:
+"""The QP of nonsmooth BFGS, in the step d and the change t in f:
 
     minimise    t + d'Bd/2 + h(x + d)
     subject to  g_j'd - e_j <= t               for each cut j of f,
@@ -34,7 +34,7 @@ class Solution(NamedTuple):
     trial: Array  # x + d, exactly in the domain of h
     d: Array
     t: float
-    v: Array  # the multiplier of each of the m + 1 functions
+    v: Array  # the multiplier of each constraint
     weights: Array  # the size of each cut's multiplier
     normal: Array | None  # the part of the subgradient of h that is due to its fixed sums
     working_set: Array  # -1 or 1 for a variable on its lower or upper bound, and else 0
@@ -46,10 +46,11 @@ def solve_subproblem(
     cuts: Cuts,
     errors: Array,
     sides: Array,
-    limits: tuple[Array, Array],
+    lower: Array,
+    upper: Array,
     B: Array,
     scale: Array,
-    last: Solution | None,
+    last: Solution | None = None,
 ) -> Solution:
     """Solve the QP at the centre, from the working set of the `last` one.
 
@@ -62,8 +63,8 @@ def solve_subproblem(
     side = sides[functions]
     values = values_of(centre)[functions] - side * np.append(0 * smooth, errors)
     gradients = np.vstack((gradients_of(centre)[0][smooth], cuts.gradient))
-    lower = np.where(side > 0, -np.inf, np.append(limits[0], -np.inf)[functions])
-    upper = np.where(side < 0, np.inf, np.append(limits[1], centre.f)[functions])
+    lower = np.where(side > 0, -np.inf, np.append(lower, -np.inf)[functions])
+    upper = np.where(side < 0, np.inf, np.append(upper, centre.f)[functions])
     model = replace(centre, constraints=values, J=Matrix(gradients))
     scaled = ScaledProblem.of(problem, model, scale)
     rows = scaled.J.m
@@ -87,7 +88,7 @@ def solve_subproblem(
     )
     guess = Step.zero(n + 1, rows)
     if last is not None:
-        signs = last.working_set, [0], last.v[smooth], sides[cuts.function] * cuts.weight
+        signs = last.working_set, [0], last.v[smooth], [1]
         guess.working_set[: n + 1 + scaled.m] = np.sign(np.concatenate(signs))
     if scaled.h.weights is None:
         step = QpSolver().solve(qp, guess)
@@ -104,7 +105,7 @@ def solve_subproblem(
         trial,
         step.d[:n] * scale,
         max((values + gradients @ (trial - centre.x))[of_f]) - centre.f,
-        np.bincount(functions, q),
+        np.bincount(functions, q)[:-1],
         abs(q[len(smooth) :]),
         None if scaled.sums is None else scaled.sums.tdot(of_sums),
         step.working_set[:n],

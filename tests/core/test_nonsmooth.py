@@ -1,4 +1,4 @@
-"""The bundle method for kinks: its metric, and its claims."""
+"""Nonsmooth BFGS: its claims at kinks, in any units and under offsets."""
 
 from itertools import combinations
 
@@ -6,34 +6,6 @@ import numpy as np
 import pytest
 
 from scipy_iaipal import iaipal
-from scipy_iaipal._core.algorithms.bundle.aggregate import magnifies_errors
-from scipy_iaipal._core.algorithms.bundle.cuts import Cuts
-from scipy_iaipal._core.algorithms.bundle.metric import Metric
-
-
-def updated(s, y, serious, jumps=()):
-    metric = Metric(3, 1.0)
-    metric.set_ceiling(np.ones(3), s, 1e-8, negligible=False)
-    metric.update(s, y, np.reshape(jumps, (-1, 3)), serious)
-    return metric.B
-
-
-@pytest.mark.parametrize("serious", [True, False])
-def test_an_update_meets_the_secant_equation(serious):
-    s, y = np.array([1.0, 2, 0]), np.array([7.0, 5, -3])
-    np.testing.assert_allclose(updated(s, y, serious) @ s, y)
-
-
-def test_a_null_step_only_raises_the_metric():
-    s = np.array([1.0, 2, 0])
-    B = updated(s, np.array([-7.0, 1, 3]), serious=False)
-    assert np.linalg.eigvalsh(B - np.eye(3)).min() > -1e-12
-    assert s @ B @ s == pytest.approx(2 * s @ s)
-
-
-def test_a_kink_that_the_cuts_model_adds_no_curvature():
-    s, jump = np.array([1.0, 0, 0]), np.array([0, 100.0, 0])
-    np.testing.assert_allclose(updated(s, 3 * s + jump, True, jump), np.diag([3, 1, 1]), atol=1e-9)
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -64,15 +36,6 @@ def test_a_sum_of_many_curved_kinks():
     assert result.route == "bundle"
     assert result.fun == pytest.approx(-19 * 2**0.5, rel=1e-5)
     assert result.nfev < 400
-
-
-def test_a_far_cut_that_meets_a_concave_function_does_not_count_as_near():
-    """At 0, where f is -1, a cut from 2 lies above f, and one from 1 meets it."""
-    y, ones = np.array([[2.0], [1.0]]), np.ones(2)
-    values, gradients = np.array([-5.0, -2]), np.array([[-4.0], [-1]])
-    cuts = Cuts(np.zeros(2, int), y, values, gradients, 0 * y, ones, 0 * ones)
-    measures = cuts.locality(np.zeros(1), -ones[:1], ones[:1], tolerance=0.0)
-    np.testing.assert_allclose(measures, [4, 1], rtol=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -118,13 +81,6 @@ def test_a_smooth_objective_is_not_named_beside_a_kinked_constraint():
     result = iaipal(lambda x: np.sum((x - [2, 0.3]) ** 2), [0.2, 0.2], constraints=ball)
     assert result.success and result.x == pytest.approx([1, 0], abs=1e-4)
     assert "kink of `constraints[0]`" in result.message
-
-
-@pytest.mark.parametrize(("multiplier", "denied"), [(2.0, False), (400.0, True)])
-def test_a_huge_multiplier_on_a_slightly_wrong_cut_certifies_nothing(multiplier, denied):
-    gradients, weights, mismatches = np.ones((2, 1)), np.array([multiplier, 1]), np.array([1e-3, 0])
-    cuts = Cuts(np.arange(2), None, None, gradients, None, weights, mismatches)
-    assert magnifies_errors(cuts, 1, np.ones(1)) is denied
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -1,1 +1,0 @@
-"""The bundle method, for kinks in f or in a constraint, as abs, max, sort or a norm make."""

@@ -1,0 +1,1 @@
+"""Nonsmooth BFGS, for kinks in f or in a constraint, as abs, max, sort or a norm make."""

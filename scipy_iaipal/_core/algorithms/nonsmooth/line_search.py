@@ -1,0 +1,40 @@
+"""A line search by values alone, for the Goldstein conditions on the l1 merit function.
+
+For a convex function they imply the weak Wolfe conditions, which nonsmooth BFGS needs: the step
+must cross the kink that limits it, so that the update learns of that kink.
+"""
+
+import numpy as np
+
+from ...model.arrays import NOISE, Array
+from .state import State
+from .subproblem import Solution
+
+LEAST, MOST = 1e-4, 0.7  # shares of the predicted decrease, between which a step is taken
+FACTOR = 3.0  # between trial lengths, until they bracket such a step
+TRIALS = 60
+GROWTH = 1.02  # a longer trial must predict so much more, or limits have blocked it
+# From a point on a kink every step may rise, and B must still learn of that kink.
+SHORT, RISE = 0.1, 0.01  # so a step of that length may rise by this share of the last one's level
+
+
+def line_search(state: State, qp: Solution) -> Array:
+    """The next iterate; x itself if none is found."""
+    noise = NOISE * state.noise
+    slack = RISE * min(max(state.level, state.tolerance), state.decrease)
+    found = state.centre.x
+    low, high, length, before = 0.0, np.inf, 1.0, 0.0
+    for _ in range(TRIALS):
+        longer, share = (state.step(length), 1.0) if length > 1 else (qp, length)
+        trial, predicted = state.along(longer, share), share * state.predicted(longer)
+        if not (trial != state.centre.x).any() or (low and predicted > GROWTH * before):
+            break
+        rise = state.rise(trial)
+        if not rise <= LEAST * predicted + noise + slack * (length < SHORT):
+            high = length
+        else:
+            found, low, before = trial, length, predicted
+            if rise >= MOST * predicted - noise:
+                break
+        length = FACTOR * low if high == np.inf else (low + high) / 2 if low else high / FACTOR
+    return found

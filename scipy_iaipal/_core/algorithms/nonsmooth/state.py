@@ -1,0 +1,198 @@
+"""The state of a run of nonsmooth BFGS: x, the matrix B, the merit function and the tolerances."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf
+
+from ...hessians.dense import bfgs
+from ...model.arrays import NOISE, TINY, ZERO_AT_KINK, Array, clip, finite, largest, norm
+from ...model.certificate import Certificate
+from ...model.feasibility import feasibility_tolerances
+from ...model.problem import Problem
+from ..back_off import backed_off_limits
+from .cuts import NEAR, Cuts
+from .sampling import Sampler
+from .subproblem import Solution, solve_subproblem
+
+TOLERANCES = 10.0  # of |f + h|, that the linearisation errors of a certificate may add up to
+RESOLUTION = 1e3  # and so many times the rounding in f, since a gradient needs room in one piece
+BACK_OFF = 0.1  # share of its tolerance by which an inequality is tightened, so as to end feasible
+PENALTY = 1.5  # on a violation in the merit function, over the multiplier
+DAMPING = 0.1  # Powell's: the least share of its curvature along a step that B keeps
+MEMORY = 0.7  # factor on the earlier sizes of the gradient, and on its noise, at each iteration
+SHARE = 1e-4  # a difference step over the last step, both in the norm of B
+LEAST_SQUARE = 10.0  # the least square of that norm, in units of the noise
+RELEVANT = 30.0  # a cut may matter if its error is within this multiple of the predicted decrease
+ACCURATE = 2e-3  # a cut's largest relative error, which a convex combination will lessen
+
+
+class State:
+    """It begins with a diagonal B, from the `scale` of each variable.
+
+    Attributes
+    ----------
+    centre, sampled
+        x with the derivatives of a point beside it, and that point.
+    B
+        The quasi-Newton matrix of the Lagrangian, in the user's units.
+    multipliers, spread
+        Running means of the QPs' multipliers and of the terms of the Lagrangian's gradient. Both
+        jump from piece to piece.
+    decrease, level
+        d'Bd for the QP's step d, and for the last step that was taken.
+    noise, tolerance, tolerances
+        The noise in the Lagrangian, a negligible change in it, and negligible violations.
+    limits
+        Those of the constraints, backed off.
+    searched
+        Whether a line search has led to x.
+    """
+
+    def __init__(self, problem: Problem, start: Certificate, scale: Array) -> None:
+        self.problem, self.scale = problem, scale
+        self.centre = self.sampled = start.point
+        self._origin = self._x = start.point.x
+        self.multipliers, self._penalties = start.v, 0 * start.v
+        self.spread = start.point.gradient_terms(start.v)
+        variation = largest(self.spread * scale) or abs(start.fun) or 1.0
+        self.B = np.diag(variation / scale**2)
+        self.level: float = variation * SHARE**2
+        self._sampler, self._measured = Sampler(problem), np.inf
+        self._qp: Solution | None = None
+        self.searched = False
+
+    def differentiate(self) -> bool | None:
+        """Step 1. Returns whether the gradients are of one piece; None if they are not finite."""
+        problem, x, v, old = self.problem, self._x, self.multipliers, self.sampled
+        f, constraints = problem.f.value(x), problem.constraints(x)
+        eps = problem.accuracy.eps
+        rounding = eps * (abs(f) + norm(self.spread * x) + abs(v).dot(abs(constraints)))
+        self.noise: float = min(max(self._measured, eps * abs(f)), rounding)
+        self._square: float = max(SHARE**2 * self.level, LEAST_SQUARE * self.noise)
+        size = np.maximum(self.scale, abs(x))
+        found = self._sampler.sample(x, self.B, self._square, size, v, jitter=not self.searched)
+        if found is None:
+            return None
+        point, sound = found
+        self.sampled, self.centre = point, replace(point, x=x, f=f, constraints=constraints)
+        if not point.exact:  # curvature explains up to half of the square
+            miss = point.f_noise + abs(v).dot(point.constraint_noise())
+            miss = max(miss - self._square / 2, miss / LEAST_SQUARE)
+            self._measured = MEMORY * self.noise + (1 - MEMORY) * miss
+        if self.searched:
+            self.update(point.x - old.x, point.lagrangian_gradient(v) - old.lagrangian_gradient(v))
+
+        value = abs(f + problem.h.value(x))
+        self.tolerance: float = (
+            TOLERANCES * problem.tolerances.relative * value + RESOLUTION * self.noise
+        )
+        if value <= ZERO_AT_KINK * self.spread.dot(np.minimum(abs(x), self.scale)):
+            self.tolerance += ZERO_AT_KINK * self.spread.dot(self.scale)
+        worthless = self.tolerance / (abs(v) * np.count_nonzero(v) + TINY)
+        self.tolerances = np.minimum(feasibility_tolerances(problem, self.centre, v), worthless)
+        self.limits = backed_off_limits(problem, BACK_OFF * self.tolerances)
+        return sound
+
+    def update(self, s: Array, y: Array, damping: float = DAMPING) -> None:
+        """The damped BFGS update. It is skipped if rounding would leave B indefinite."""
+        Bs = self.B.dot(s)
+        sBs, sy = s.dot(Bs), s.dot(y)
+        if sy < damping * sBs:
+            share = (1 - damping) * sBs / (sBs - sy)
+            y, sy = share * y + (1 - share) * Bs, damping * sBs
+        B = bfgs(self.B, y, sy, Bs, sBs)
+        if finite(B) and not dpotrf(B / sy)[1]:
+            self.B = B
+
+    def step(self, length: float) -> Solution:
+        """The solution of the QP with B / length, which extends a step along the constraints."""
+        m = len(self.multipliers)
+        cut, sides = Cuts.at(self.sampled, np.array([m])), np.append(np.zeros(m), 1.0)
+        B = self.B * np.outer(self.scale, self.scale / length)
+        return solve_subproblem(
+            self.problem,
+            self.centre,
+            cut,
+            np.zeros(1),
+            sides,
+            *self.limits,
+            B,
+            self.scale,
+            self._qp,
+        )
+
+    def solve(self) -> Solution:
+        """Step 2."""
+        qp = self._qp = self.step(1.0)
+        self.multipliers = (self.multipliers + qp.v) / 2
+        least = PENALTY * abs(qp.v)
+        self._penalties = np.maximum(least, (self._penalties + least) / 2)
+        self.spread = np.maximum(self.centre.gradient_terms(qp.v), MEMORY * self.spread)
+        self.decrease = float(qp.d @ self.B @ qp.d)
+        self._merit = self._merit_at(self._x, self.centre.f, self.centre.constraints)
+        return qp
+
+    def _merit_at(self, x: Array, f: float, constraints: Array) -> float:
+        violations = abs(constraints - clip(constraints, *self.limits))
+        return f + self.problem.h.value(x) + float(self._penalties.dot(violations))
+
+    def rise(self, x: Array) -> float:
+        """The change in the l1 merit function from the centre to x."""
+        f = self.problem.f.value(x)
+        if not np.isfinite(f):
+            return np.inf
+        return self._merit_at(x, f, self.problem.constraints(x)) - self._merit
+
+    def predicted(self, qp: Solution) -> float:
+        """That change, as a QP predicts it for its own step."""
+        return self.centre.f + qp.t + self.problem.h.value(qp.trial) - self._merit
+
+    def along(self, qp: Solution, length: float) -> Array:
+        """The point at a multiple of a QP's step, within the domain of h."""
+        if length == 1:
+            return qp.trial
+        h = self.problem.h
+        x = clip(self._x + length * (qp.trial - self._x), h.lower, h.upper)
+        h.base.restore_sums(x)
+        return x
+
+    def move_to(self, x: Array, searched: bool) -> bool:
+        """Make x the iterate, and say whether it is progress. B learns from a search."""
+        s = x - self._x
+        self.searched = searched and s.any()
+        if self.searched:
+            self.level = max(s @ self.B @ s, min(self.decrease, self.tolerance))
+        # The scales grow with the distance travelled, and shrink with x as a whole.
+        self.scale = np.minimum(np.maximum(self.scale, abs(x - self._origin)), max(1, largest(x)))
+        self._x = x
+        return self.rise(x) < -RESOLUTION * self.noise
+
+    def rounded(self, small: Array) -> Array | None:
+        """x with zeros for the `small` variables that are far below their scale, if any are."""
+        x, h = self._x, self.problem.h
+        zeros = small & (abs(x) <= NEAR**0.5 * self.scale) & (h.lower <= 0) & (h.upper >= 0)
+        y = np.where(zeros, 0.0, x)
+        h.base.restore_sums(y)
+        return y if x[zeros].any() else None
+
+    def at_zero(self) -> Array | None:
+        """A point at which f is exactly zero, if f and some variables are falling to zero."""
+        value = abs(self.centre.f)
+        if value > min(NEAR * self.spread.dot(self.scale), RESOLUTION * self.decrease):
+            return None
+        y = self.rounded(self.scale > 0)
+        return y if y is not None and not self.problem.f.value(y) and self.rise(y) < 0 else None
+
+    def near(self, cuts: Cuts) -> Cuts:
+        """The cuts that are from near x, accurate, and not far below their functions at x."""
+        x, weights = self._x, np.append(abs(self.multipliers), 1.0)[cuts.function]
+        keep = (abs(cuts.y - x) <= NEAR * np.maximum(self.scale, abs(x))).all(axis=1)
+        keep &= weights * cuts.errors_at(self.centre) <= RELEVANT * (self.decrease + self.tolerance)
+        most = ACCURATE * largest(self.spread * self.scale)
+        return cuts.subset(keep & (weights * (cuts.error * self.scale).max(axis=1) <= most))
+
+    def kinked(self, cuts: Cuts) -> Array:
+        """The functions whose cuts show a kink, beyond what noise in differences explains."""
+        magnified = 0.0 if self.sampled.exact else (self.tolerance / self._square) ** 0.5
+        return cuts.kinked(np.append(abs(self.multipliers), 1.0), (NOISE + magnified) * self.noise)

@@ -205,7 +205,7 @@ def test_the_diagonal_is_estimated_beside_a_few_factors(rng, unit):
     diagonal, F, estimate = (
         unit * rng.uniform(1, 10, n),
         rng.randn(2, n) / n**0.5,
-        DiagonalEstimate(n),
+        DiagonalEstimate(n, 1.0),
     )
     for s in rng.randn(8, n) / n**0.5:
         y = diagonal * s + unit * F @ s @ F

@@ -8,6 +8,8 @@ from ..model.arrays import TINY, Array, largest
 from ..model.certificate import Certificate
 from ..model.problem import Problem
 
+FLATTER = 30.0  # where the gradient vanishes, the steepest one over this stands for its size
+
 
 def backed_off_limits(problem: Problem, margin: Array) -> tuple[Array, Array]:
     """The constraints' limits, with inequalities tightened by `margin`, so as to end feasible."""
@@ -22,7 +24,7 @@ def residual_goal(problem: Problem, c: Certificate, steepest: float) -> float:
     tolerances, point = problem.tolerances, c.point
     if tolerances.stationarity is not None:
         return tolerances.stationarity
-    size = max(largest(point.g), min(1.0, steepest))
+    size = max(largest(point.g), steepest / FLATTER)
     if c.fun != point.f:
         of_h = min(largest(c.subgradient), abs(c.fun - point.f) / (abs(point.x).sum() + TINY))
         size = max(size, of_h) if math.isfinite(of_h) else size

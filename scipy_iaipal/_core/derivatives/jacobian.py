@@ -112,7 +112,7 @@ class Differences:
         found = self.controlled.nearby(x, value)
         if found is not None:
             return found
-        terms = np.maximum(self.terms, np.minimum(self.boundary.variation, 1.0))
+        terms = self.terms
         found = self.controlled.jacobian(x, value, terms)
         if self._sparse and not self._predicts(x, value, found) and self._extend_pattern(x):
             return self.controlled.jacobian(x, value, terms)

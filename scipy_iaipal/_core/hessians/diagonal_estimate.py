@@ -25,9 +25,9 @@ SAMPLE = 500  # entries from which the size of e is taken
 class DiagonalEstimate:
     """The regression. Its `diagonal`, of shape (n,), is positive."""
 
-    def __init__(self, n: int) -> None:
+    def __init__(self, n: int, theta: float) -> None:
         self._ss = self._sy = np.zeros(n)
-        self.diagonal: Array = np.ones(n)
+        self.diagonal: Array = np.full(n, theta)
         self._evidence = self._tests = 0.0
 
     @property
@@ -41,7 +41,7 @@ class DiagonalEstimate:
         if not sy > 0:
             return
         y = y / sy
-        root = np.sqrt(self.diagonal[entries])
+        root = np.sqrt(self.diagonal[entries] / self.diagonal[0])
         gain = _log_tangent(s, y) - _log_tangent(s * root, y / root)
         if math.isfinite(gain):
             self._tests = EVIDENCE_MEMORY * self._tests + 1

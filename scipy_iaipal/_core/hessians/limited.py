@@ -37,7 +37,7 @@ class LimitedModel(DiagonalModel):
         self._moved = np.zeros(n, bool)
         self._last_move = np.zeros(n, int)  # the `_count` at which each variable last moved
         self._nonlinear = np.zeros(n, bool)  # variables whose gradient entry has ever changed
-        self._estimate = DiagonalEstimate(n)
+        self._estimate = DiagonalEstimate(n, theta)
 
     def is_diagonal(self) -> bool:
         """Whether no pair is stored."""
@@ -101,8 +101,8 @@ class LimitedModel(DiagonalModel):
         elif not self._estimate.useful:
             theta = np.full(len(s), self._level)
         elif pair.positive:
-            root = np.sqrt(theta)
-            theta = theta * _secant_factor(root * s, y / root[free], pair.sy)
+            root = np.sqrt(theta / self._level)
+            theta = root**2 * _secant_factor(root * s, y / root[free], pair.sy)
         self.theta = np.maximum(theta, pair.floor)
         self.theta[linear] = min(self._linear_level, self._level)
         if pair.positive:

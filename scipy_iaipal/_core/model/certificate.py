@@ -73,9 +73,9 @@ def certify(
     violations = problem.violations(point.constraints)
     violation = norm(violations)
     worst = largest(violations / tolerances) if violation else 0.0
-    if worst > 1 and absolute is None and any_true(tolerances < DATA_ROUNDING):
-        slight = (tolerances < abs(violations)) & (abs(violations) <= DATA_ROUNDING)
-        if any_true(slight):
+    if worst > 1 and absolute is None:
+        sizes = abs(violations)
+        if any_true((tolerances < sizes) & (sizes <= DATA_ROUNDING * point.J.lengths())):
             tolerances += data_rounding(problem, point) * _blocked(problem, point, violations)
             worst = largest(violations / tolerances)
 

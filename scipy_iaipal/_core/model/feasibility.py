@@ -7,7 +7,7 @@ from .point import Point
 from .problem import Link, Problem
 
 DATA_ROUNDING = 1e-11  # what rounding in the data may leave of a constraint whose terms vanish
-OFFSET = 1e3  # terms so many times a constraint's value are taken to cancel, as timestamps do
+OFFSET = 1e3  # the terms of larger variables are taken to cancel, as timestamps do
 
 
 def feasibility_tolerances(
@@ -19,14 +19,14 @@ def feasibility_tolerances(
         return np.full(J.m, problem.tolerances.feasibility or 0.0)
     scale = terms = point.terms if h.polyhedral else J.abs_dot(h.shared(abs(point.x)))
     values = abs(point.constraints)
-    if h.polyhedral and largest(terms) > OFFSET:
-        scale = clip(OFFSET * np.maximum(values, 1.0), terms / (CLEAR * OFFSET), terms)
+    if h.polyhedral and largest(point.x) > OFFSET:
+        scale = clip(OFFSET * np.maximum(values, J.lengths()), terms / (CLEAR * OFFSET), terms)
     for link in problem.links:
         if v is not None and _is_epsilon_subgradient(link, point, v, tol):
             scale = scale.copy()
             scale[link.rows] = largest(scale[link.rows])
     tolerances: Array = tol * scale + min(tol, ROUNDING) * values
-    if any_true(tolerances < DATA_ROUNDING):
+    if any_true(tolerances <= DATA_ROUNDING * J.lengths()):
         tolerances += min(tol / ROUNDING, 1.0) * _floor(problem, point, terms, v) + TINY
     if point.c_errors is None and not prox_error:
         return tolerances
@@ -34,8 +34,8 @@ def feasibility_tolerances(
     if prox_error:
         noise += 2 * prox_error * J.lengths()
     if any_true(noise > COARSEST * tolerances):
-        most = COARSEST * np.minimum(J.abs_dot(h.typical_x(point.x)), np.maximum(terms, 1.0))
-        most = np.maximum(most, ROUNDING)
+        least_size = np.minimum(h.typical_x(point.x), min(largest(point.x), 1.0) or 1.0)
+        most = COARSEST * np.maximum(terms, J.abs_dot(least_size))
         # Far more than that is no noise, but a function that is out of control.
         tolerances += np.where(noise <= CLEAR**2 * most, np.minimum(noise, most), 0.0)
     return tolerances
@@ -65,8 +65,8 @@ def _floor(problem: Problem, point: Point, terms: Array, v: Array | None) -> Arr
 
 
 def _normwise_size(point: Point) -> Array:
-    """The size of each constraint if all variables were as large as the largest; both up to 1."""
-    return np.minimum(min(largest(point.x), 1.0) * point.J.lengths(), 1.0)
+    """The size of each constraint if all variables were as large as the largest, up to 1."""
+    return min(largest(point.x), 1.0) * point.J.lengths()
 
 
 def data_rounding(problem: Problem, point: Point) -> Array:

@@ -150,7 +150,7 @@ class ConvergenceMonitor:
                 return None
             if self._is_settled(iterate, estimate, goal):
                 return self._terminate(iterate)
-            self.promising = not is_far_from_goal(problem, c, estimate, goal)
+            self.promising = not is_far_from_goal(problem, c, estimate, goal, self.typical)
             short = abs(c.residual) - MARGIN * c.error > goal
         if negligible and any_true(short):
             zero = vanishing(problem, self.typical, self._step)

@@ -32,20 +32,22 @@ class ScaledProblem(NamedTuple):
     norms: Array  # by which the rows of J were divided, (m + k,)
 
     @staticmethod
-    def of(problem: Problem, point: Point, scale: Array) -> "ScaledProblem":
-        """The problem at a point, with these scale factors."""
+    def of(
+        problem: Problem, point: Point, scale: Array, norms: Array | float = 1.0
+    ) -> "ScaledProblem":
+        """The problem at a point, with these scale factors. `norms` are for rows of zeros."""
         h, m, sums = problem.h.base, point.J.m, None
         if h.sums:
             sums = sum_rows([group for group, _ in h.sums], len(scale))
             if point.J.dense and sums.m <= 1 + m:
                 sums = Matrix(sums.data.toarray())
-        return ScaledProblem(h, scale, m, sums, point.J, *_unit_rows(point.J, sums, scale))
+        return ScaledProblem(h, scale, m, sums, point.J, *_unit_rows(point.J, sums, scale, norms))
 
     def at(self, point: Point) -> "ScaledProblem":
         """The same at another point."""
         if point.J is self.source:
             return self
-        J, norms = _unit_rows(point.J, self.sums, self.scale)
+        J, norms = _unit_rows(point.J, self.sums, self.scale, self.norms)
         return ScaledProblem(self.h, self.scale, self.m, self.sums, point.J, J, norms)
 
     def limits(self, point: Point, lower: Array, upper: Array, shift: Array) -> tuple[Array, Array]:
@@ -90,15 +92,18 @@ class ScaledProblem(NamedTuple):
         return moved
 
 
-def _unit_rows(J: Matrix, sums: Matrix | None, scale: Array) -> tuple[Matrix, Array]:
-    """J over the sums, scaled to rows of unit norm; and the norms, with 1 for a row of zeros."""
+def _unit_rows(
+    J: Matrix, sums: Matrix | None, scale: Array, default: Array | float
+) -> tuple[Matrix, Array]:
+    """J over the sums, scaled to rows of unit norm; and the norms, with a `default` for a row of zeros."""
     if sums is not None:
         J = stack([J, sums], len(scale))
     if J.dense and J.m <= J.n:  # for few rows a loop is the faster
         rows = J.data * scale
-        norms = np.array([dnrm2(row) or 1.0 for row in rows])
+        norms = np.array([dnrm2(row) for row in rows])
+        norms = norms if norms.all() else np.where(norms > 0, norms, default)
         return Matrix(rows / norms[:, None]), norms
     J = J.scaled(columns=scale)
     norms = J.row_norms()
-    norms = np.where(norms > 0, norms, 1.0)
+    norms = np.where(norms > 0, norms, default)
     return J.scaled(rows=1 / norms), norms

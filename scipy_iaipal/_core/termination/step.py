@@ -71,7 +71,9 @@ def evaluate(problem: Problem, iterate: Iterate, typical: TypicalX, step: Array)
     if not test.passes:
         return Candidate(iterate, test, probes)
     goal = valley_goal(problem, c, test, typical)
-    return Candidate(iterate, test, probes, goal, not is_far_from_goal(problem, c, test, goal))
+    return Candidate(
+        iterate, test, probes, goal, not is_far_from_goal(problem, c, test, goal, typical)
+    )
 
 
 def _test(

@@ -6,7 +6,7 @@ That is nothing, unless |x|'|H||x| is far larger than f itself, as it is in a fi
 
 import numpy as np
 
-from ..model.arrays import CLEAR, COARSEST, ROUNDING, TINY, ZERO_AT_KINK, Array, any_true
+from ..model.arrays import CLEAR, ROUNDING, TINY, ZERO_AT_KINK, Array, any_true
 from ..model.certificate import Certificate
 from ..model.problem import Problem
 from ..scaling.typical import LEAST_LENGTH, TypicalX
@@ -14,6 +14,7 @@ from .kkt import MARGIN, KktTest
 
 ONE_VARIABLE = 10.0  # a step in one variable may gain the square of so many tolerances of f
 LONG_MOVE = 1e3  # and a move as long as the run's own, so many tolerances
+ZERO = 1e-20  # share of its variation at which a smooth f counts as zero
 STIFF = 1e6  # with so much more variation than f itself, even the derivatives' errors count
 
 
@@ -24,7 +25,7 @@ def valley_goal(problem: Problem, c: Certificate, test: KktTest, typical: Typica
     if problem.tolerances.stationarity is not None:
         return np.full(len(point.x), np.inf)
     size = h.shared(abs(point.x)) + TINY
-    is_zero = _is_zero(tol, c, test)
+    is_zero = _is_zero(tol, c, test, typical)
     if point.radius:  # at a kink the first-order terms cancel, and there is no curvature
         first, goal, length = 0 * size, size * np.inf, typical.known
     else:
@@ -47,10 +48,14 @@ def valley_goal(problem: Problem, c: Certificate, test: KktTest, typical: Typica
     return tol * (first + goal) + rounding
 
 
-def is_far_from_goal(problem: Problem, c: Certificate, test: KktTest, goal: Array) -> bool:
+def is_far_from_goal(
+    problem: Problem, c: Certificate, test: KktTest, goal: Array, typical: TypicalX
+) -> bool:
     """Whether the goal is missed by so much that a success must be denied."""
     beyond = abs(c.residual) - MARGIN * c.error - ROUNDING / CLEAR * test.scale
-    if test.variation > STIFF * abs(c.fun) and not _is_zero(problem.tolerances.relative, c, test):
+    if test.variation > STIFF * abs(c.fun) and not _is_zero(
+        problem.tolerances.relative, c, test, typical
+    ):
         beyond = np.maximum(beyond, c.error / CLEAR)
     beyond = beyond / CLEAR - goal
     if not any_true(beyond > 0):
@@ -58,10 +63,10 @@ def is_far_from_goal(problem: Problem, c: Certificate, test: KktTest, goal: Arra
     return any_true(beyond > np.sqrt(test.diagonal * problem.value_noise(c.point, c.v)))
 
 
-def _is_zero(tol: float, c: Certificate, test: KktTest) -> bool:
+def _is_zero(tol: float, c: Certificate, test: KktTest, typical: TypicalX) -> bool:
     """Whether f is as near zero as x can place it. Large offsets must not pass for that."""
-    if c.point.radius:  # f is of first order in the error of x
-        return abs(c.fun) <= ZERO_AT_KINK * test.variation
-    share, most = max(tol, test.accuracy) ** 2, COARSEST * tol
-    most = max(most, (CLEAR**2 * ROUNDING) ** 2 * test.variation)
-    return abs(c.fun) <= min(share * test.variation, most) + CLEAR * c.point.f_noise
+    most = ZERO_AT_KINK * test.variation
+    if not c.point.radius:
+        most = ZERO * max(test.variation, test.diagonal.dot(typical.known**2))
+        most = min(most, max(tol, test.accuracy) ** 2 * test.variation)
+    return abs(c.fun) <= most + CLEAR * c.point.f_noise

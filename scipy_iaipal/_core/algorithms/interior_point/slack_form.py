@@ -11,14 +11,17 @@ from functools import cached_property
 
 import numpy as np
 
-from ...model.arrays import ROUNDING, Array, clip, largest
+from ...model.arrays import ROUNDING, Array, largest
 from ...model.certificate import Certificate, certify
 from ...model.point import Point
 from ...model.problem import Problem
 
 NAME = "barrier"  # of the method, in `result.route`
-MAX_GRADIENT = 100.0  # scaling brings the norm of each function's gradient between 1 and this
-NEGLIGIBLE = 1e-8  # a constraint's gradient that is so small beside the largest is left unscaled
+GRADIENT = 10.0  # scaling gives each function's gradient this norm
+MAX_GRADIENT = 100.0  # larger multipliers scale the errors
+NEGLIGIBLE = (
+    1e-8  # a constraint's gradient that is so small beside the largest is scaled like that one
+)
 
 
 class SlackForm:
@@ -68,9 +71,8 @@ class SlackForm:
 
 
 def _scale_factors(gradient_norms: Array) -> Array:
-    usable = gradient_norms > NEGLIGIBLE * gradient_norms.max(initial=0)
-    norms = np.where(usable, gradient_norms, 1.0)
-    return clip(norms, 1.0, MAX_GRADIENT) / norms
+    top = gradient_norms.max(initial=0) or 1.0
+    return GRADIENT / np.where(gradient_norms > NEGLIGIBLE * top, gradient_norms, top)
 
 
 @dataclass

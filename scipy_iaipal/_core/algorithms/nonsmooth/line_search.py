@@ -6,7 +6,7 @@ must cross the kink that limits it, so that the update learns of that kink.
 
 import numpy as np
 
-from ...model.arrays import NOISE, Array
+from ...model.arrays import NOISE, TINY, Array, largest
 from .state import State
 from .subproblem import Solution
 
@@ -23,7 +23,8 @@ def line_search(state: State, qp: Solution) -> Array:
     noise = NOISE * state.noise
     slack = RISE * min(max(state.level, state.tolerance), state.decrease)
     found = state.centre.x
-    low, high, length, before = 0.0, np.inf, 1.0, 0.0
+    low, high, before = 0.0, np.inf, 0.0
+    length = min(1.0, FACTOR / (largest(qp.d / state.scale) + TINY))
     for _ in range(TRIALS):
         longer, share = (state.step(length), 1.0) if length > 1 else (qp, length)
         trial, predicted = state.along(longer, share), share * state.predicted(longer)

@@ -84,9 +84,8 @@ class State:
             self.update(point.x - old.x, point.lagrangian_gradient(v) - old.lagrangian_gradient(v))
 
         value = abs(f + problem.h.value(x))
-        self.tolerance: float = (
-            TOLERANCES * problem.tolerances.relative * value + RESOLUTION * self.noise
-        )
+        tol = problem.tolerances.relative
+        self.tolerance: float = TOLERANCES * tol * value + RESOLUTION * self.noise
         if value <= ZERO_AT_KINK * self.spread.dot(np.minimum(abs(x), self.scale)):
             self.tolerance += ZERO_AT_KINK * self.spread.dot(self.scale)
         worthless = self.tolerance / (abs(v) * np.count_nonzero(v) + TINY)
@@ -160,7 +159,7 @@ class State:
     def move_to(self, x: Array, searched: bool) -> bool:
         """Make x the iterate, and say whether it is progress. B learns from a search."""
         s = x - self._x
-        self.searched = searched and s.any()
+        self.searched = searched and bool(s.any())
         if self.searched:
             self.level = max(s @ self.B @ s, min(self.decrease, self.tolerance))
         # The scales grow with the distance travelled, and shrink with x as a whole.

@@ -72,5 +72,5 @@ class Penalty:
     def elastic(c: Array, nonlinear: Array, unit: float) -> Array:
         """c, lowered on the nonlinear constraints, so that their multipliers stay moderate."""
         c = c.copy()
-        c[nonlinear] = min(c[0], GROWTH * (unit or 1.0))
+        c[nonlinear] = min(c[0], GROWTH * unit)
         return c

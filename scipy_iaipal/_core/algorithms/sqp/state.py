@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ...hessians.pair import Pair
-from ...model.arrays import Array, any_true, clip, largest, norm
+from ...model.arrays import Array, any_true, clip, inward, largest, norm
 from ...model.certificate import Certificate, certify
 from ...model.feasibility import feasibility_tolerances
 from ...model.iterate import Iterate
@@ -86,13 +86,16 @@ class State:
         """Choose scale factors, from the Hessian's `diagonal` if known, and start a new model."""
         problem, point, x = self.problem, self.point, self.point.x
         scale = variable_scale(problem, point) if diagonal is None else jacobi_scale(diagonal)
-        self.scaled = ScaledProblem.of(problem, point, scale)
+        secants = _secants(problem, point, scale)
+        self.scaled = ScaledProblem.of(problem, point, scale, secants[:-1])
         # The size of x is at least its distance from the linear constraints.
         violations = problem.violations(point.constraints) / self.scaled.norms[: point.J.m]
         distance = norm(violations[: problem.A.m]) / math.sqrt(len(x))
         from_zeros = not (np.count_nonzero(x) and np.count_nonzero(problem.x0))
         self.move_to(point, max(distance, from_zeros))
-        self.model = HessianModel(problem, scale, self.unit or 1.0, use_hessian, self.full)
+        self.model = HessianModel(
+            problem, scale, self.unit or secants[-1] / self.size, use_hessian, self.full
+        )
         self.solver = QpSolver()
         on_bounds = (x >= problem.h.upper) * 1 - (x <= problem.h.lower)
         working_set = np.concatenate((on_bounds, np.sign(self.p).astype(int)))
@@ -128,7 +131,9 @@ class State:
             if jump / c > CONSISTENT * violation:
                 elastic = violation > norm(self.tolerances[nonlinear] / scaled.norms[nonlinear])
             if elastic:
-                qp, step = self._solve(p, self.penalty.elastic(qp.c, nonlinear, self.unit))
+                qp, step = self._solve(
+                    p, self.penalty.elastic(qp.c, nonlinear, self.unit or self.curvature)
+                )
                 term = qp.penalty_term()
             else:
                 rho = self.penalty.for_merit(jump, max(violation, largest(step.d)), self.unit)
@@ -249,6 +254,21 @@ class State:
             if (np.maximum(abs(y), abs(self.model.B.dot(s))) <= error).all():
                 return
         self.model.B.update(Pair(s, y, t, floor, nonlinear))
+
+
+def _secants(problem: Problem, point: Point, scale: Array) -> Array:
+    """The slopes of the constraints, the fixed sums and f over a long move, for want of gradients.
+
+    A function whose gradient is zero shows no unit at x itself. Other entries are 1.
+    """
+    x, h, m = point.x, problem.h, point.J.m
+    slopes = np.zeros(m + len(h.base.sums) + 1)
+    if not (np.count_nonzero(point.g) and point.J.lengths()[problem.A.m :].all()):
+        size = largest(x / scale) or 1.0
+        y = x + inward(x, size * scale, h.lower, h.upper)
+        slopes[-1] = abs(problem.f.value(y) - point.f) / size
+        slopes[:m] = abs(problem.constraints(y) - point.constraints) / size
+    return np.where((slopes > 0) & (slopes < np.inf), slopes, 1.0)
 
 
 def _left_singularity(old: Point, new: Point, s: Array, y: Array) -> bool:

@@ -213,7 +213,7 @@ class DifferencedConstraints(Differenced):
         kept = self._kept(x, value)
         if kept is not None and not self._needs_long_steps(x, probe):
             return kept
-        if probe:
+        if probe and kept is None:
             return self.at(x, value, probe, others)
 
         def compute(x: Array) -> Jacobian:
@@ -225,7 +225,7 @@ class DifferencedConstraints(Differenced):
 
         self._model = x, value, self.known.get(x, compute)
         self._terms = self._model[2][0].abs_dot(abs(x))
-        self._trusted = self.accuracy.controlled
+        self._trusted = self.accuracy.controlled or probe
         return self._model[2]
 
     def _kept(self, x: Array, value: Array) -> Jacobian | None:
@@ -246,8 +246,8 @@ class DifferencedConstraints(Differenced):
 
     def _needs_long_steps(self, x: Array, probe: bool) -> bool:
         """Whether an affine Jacobian is too coarse to certify, or came from far larger terms."""
-        if probe or self._model is None:
-            return False
+        if probe or self._model is None:  # a probe along directions may serve in a certificate
+            return self.accuracy.directions is not None and not self._trusted
         afar = any_true(self._terms > AFAR * self._model[2][0].abs_dot(abs(x)))
         return afar or self.accuracy.controlled > self._trusted
 

@@ -15,7 +15,7 @@ from contextlib import suppress
 import numpy as np
 
 from ...linalg.dense import Singular
-from ...model.arrays import Array, largest
+from ...model.arrays import CLEAR, Array, largest
 from ...model.certificate import Certificate, certify
 from ...model.iterate import ExitReason, Iterate, Iterates
 from ...model.problem import Problem
@@ -34,12 +34,16 @@ def nonsmooth_bfgs(problem: Problem, start: Certificate, scale: Array, warm: boo
     n = len(scale)
     state, bundle = State(problem, start, scale), Bundle(n)
     idle = smooth = waited = 0
+    mark = np.inf  # the merit function when it last changed notably
     with suppress(Singular):
         while idle < PATIENCE * (n + PATIENCE):
             sound = state.differentiate()  # 1.
             if sound is None:
                 return ExitReason.UNSUITED
             qp = state.solve()  # 2.
+            idle += 1 if sound else PATIENCE
+            if abs(state.merit - mark) > state.tolerance / CLEAR:
+                idle, mark = 0, state.merit
             found: Iterate | Array | None = state.at_zero()
             if sound:
                 bundle.add(state.sampled, state.multipliers[problem.A.m :])
@@ -60,5 +64,5 @@ def nonsmooth_bfgs(problem: Problem, start: Certificate, scale: Array, warm: boo
                 c = certify(problem, state.centre, qp.v, 0.0, normal=qp.normal)
                 yield Iterate(c, "bundle", qp.d, interior=True)
             x = found if isinstance(found, np.ndarray) else line_search(state, qp)  # 4.
-            idle = 0 if state.move_to(x, searched=x is not found) else idle + 1
+            state.move_to(x, searched=x is not found)
     return ExitReason.STALLED

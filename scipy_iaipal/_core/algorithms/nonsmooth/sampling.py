@@ -7,14 +7,16 @@ are then short across kinks and long along them, and no linear change of variabl
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 
-from ...model.arrays import EPS, NOISE, TINY, Array, any_true, clip, inward
+from ...model.arrays import EPS, NOISE, TINY, Array, any_true, clip, largest
 from ...model.point import Point
 from ...model.problem import Problem
-from .cuts import NEAR, gradients_of
+from .cuts import NEAR
 
-JITTER = 30.0  # difference steps by which a point is moved at random, to get it off a kink
-MISMATCH = 0.01  # relative error in differences that shows them to have crossed a kink
-ATTEMPTS = 4  # points that are tried
+# A point is moved at random to get it off a kink, by these multiples of a step in turn.
+JITTERS = 0.0, 30.0, 300.0, 3e3, 3e4
+LONGEST = NEAR / 3  # such a move, as a share of each variable's size
+ACCURACY = 2e-3  # the largest relative error of a gradient, which a convex combination will lessen
+VISIBLE = 1e4  # a step changes f by at least so many times its noise, even where B is huge
 
 
 class Sampler:
@@ -24,53 +26,71 @@ class Sampler:
         self.problem, self._random = problem, np.random.default_rng(0)
 
     def sample(
-        self, x: Array, B: Array, square: float, size: Array, v: Array, jitter: bool
+        self,
+        x: Array,
+        metric: Array,
+        noise: float,
+        slopes: Array,
+        scale: Array,
+        v: Array,
+        jitter: bool,
     ) -> tuple[Point, bool] | None:
-        """x or a point beside it, and whether its gradients are of one piece; None if not finite.
+        """x or a point beside it, and whether its gradients are accurate; None if not finite.
 
-        A difference step s has s'Bs = `square`. `size` is that of each variable, v holds the
-        multipliers, and `jitter` says that x is likely to be on a kink.
+        Parameters
+        ----------
+        metric
+            A multiple of B, in whose norm a difference step has unit length.
+        noise, slopes, v
+            The noise in the Lagrangian, the size of its gradient's entries, and its multipliers.
+        jitter
+            Whether x is likely to be on a kink, and so is not tried itself.
         """
-        problem, h = self.problem, self.problem.h
-        if not (jitter or problem.accuracy.uncontrolled):
-            point = problem.point(x, probe=True)
-            if point is not None:
-                return point, True
-        found, least = None, np.inf
-        for attempt in range(ATTEMPTS):
-            steps = self._directions(x, B / square, size)
-            move = JITTER * self._random.uniform(0.3, 0.9, len(x)) @ steps
-            problem.accuracy.directions = steps
+        problem, h, variation = self.problem, self.problem.h, largest(slopes * scale) + TINY
+        farthest = LONGEST * np.maximum(scale, abs(x))
+        most = np.minimum((NOISE * noise / variation) ** 0.5 * scale, farthest) + TINY
+        least = np.minimum(VISIBLE * noise / variation * scale, most) + NOISE * EPS * abs(x)
+        lengths = np.hypot(np.minimum(metric.diagonal() ** -0.5, most), least)
+        found, smallest = None, np.inf
+        for multiple in JITTERS[jitter:]:
+            y = x
+            if multiple:
+                shares = self._random.uniform(0.3, 1, len(x)) * self._random.choice([-1, 1], len(x))
+                move = shares * np.minimum(multiple * lengths, farthest)
+                y = clip(x + np.where(h.inside(x + move), move, -move), h.lower, h.upper)
+            if problem.accuracy.uncontrolled:
+                problem.accuracy.directions = self._directions(y, metric, lengths, least, most)
             try:
-                y = clip(x + move, h.lower, h.upper) if attempt or jitter else x
                 point = problem.point(y, probe=True)
             finally:
                 problem.accuracy.directions = None
-            if point is not None:
-                miss = point.f_noise + abs(v).dot(point.constraint_noise())
-                changes = abs(gradients_of(point)[0] @ steps.T).mean(axis=1)
-                if miss <= MISMATCH * np.append(abs(v), 1.0).dot(changes) + 2 * square:
-                    return point, True
-                if miss < least:
-                    found, least = (point, False), miss
+            error = (
+                np.inf if point is None else largest(point.gradient_error(v) * scale) / variation
+            )
+            if point is not None and error <= ACCURACY:
+                return point, True
+            if point is not None and error < smallest:
+                found, smallest = (point, False), error
         return found
 
-    def _directions(self, x: Array, metric: Array, size: Array) -> Array:
-        """A step in each row, with a random sign. A variable near a bound moves alone, inwards."""
+    def _directions(
+        self, x: Array, metric: Array, lengths: Array, least: Array, most: Array
+    ) -> Array:
+        """A step in each row, with a random sign. A variable near a bound moves alone, inwards.
+
+        The steps reach at least `least` in each variable, and at most about `most`.
+        """
         h = self.problem.h
-        least, most = NOISE * EPS * abs(x), NEAR / JITTER * size
-        alone = np.maximum(np.minimum(metric.diagonal() ** -0.5, most), least)
-        alone = inward(x, JITTER * alone, h.lower, h.upper) / JITTER
-        room = np.minimum(x - h.lower, h.upper - x)
-        tight = free = room > 0
-        steps = np.diag(alone)
-        while any_true(tight) and any_true(free):
-            block = np.ix_(free, free)
-            factor = dtrtri(dpotrf(metric[block], lower=True)[0], lower=True)[0]
-            steps[block] = factor * self._random.choice([-1, 1], (len(factor), 1))
-            steps /= np.maximum(abs(steps / most).max(axis=1, keepdims=True), 1.0)
-            steps *= np.maximum(least / (abs(steps.diagonal()) + TINY), 1.0)[:, None]
-            tight = free & (JITTER * abs(steps).sum(axis=0) > room)
-            if any_true(tight):
-                free, steps = free & ~tight, np.diag(alone)
-        return steps
+        above, below = h.upper - x, x - h.lower
+        free = np.minimum(above, below) > lengths
+        while True:
+            steps, block = np.diag(np.where(above > below, lengths, -lengths)), np.ix_(free, free)
+            if any_true(free):
+                axes = dtrtri(dpotrf(metric[block], lower=True)[0], lower=True)[0]
+                axes /= np.maximum(abs(axes / most[free]).max(axis=1, keepdims=True), 1.0)
+                axes = np.linalg.qr(np.vstack((axes, np.diag(least[free]))), mode="r")
+                steps[block] = axes * self._random.choice([-1, 1], (len(axes), 1))
+            tight = free & (abs(steps).max(axis=0) > np.minimum(above, below))
+            if not any_true(tight):
+                return steps
+            free = free & ~tight

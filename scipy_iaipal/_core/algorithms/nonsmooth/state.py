@@ -24,7 +24,6 @@ MEMORY = 0.7  # factor on the earlier sizes of the gradient, and on its noise, a
 SHARE = 1e-4  # a difference step over the last step, both in the norm of B
 LEAST_SQUARE = 10.0  # the least square of that norm, in units of the noise
 RELEVANT = 30.0  # a cut may matter if its error is within this multiple of the predicted decrease
-ACCURATE = 2e-3  # a cut's largest relative error, which a convex combination will lessen
 
 
 class State:
@@ -68,10 +67,18 @@ class State:
         f, constraints = problem.f.value(x), problem.constraints(x)
         eps = problem.accuracy.eps
         rounding = eps * (abs(f) + norm(self.spread * x) + abs(v).dot(abs(constraints)))
-        self.noise: float = min(max(self._measured, eps * abs(f)), rounding)
-        self._square: float = max(SHARE**2 * self.level, LEAST_SQUARE * self.noise)
-        size = np.maximum(self.scale, abs(x))
-        found = self._sampler.sample(x, self.B, self._square, size, v, jitter=not self.searched)
+        least = eps * (abs(f) + eps**0.5 * self.spread.dot(self.scale))
+        self.noise: float = max(min(self._measured, rounding), least) + TINY
+        self._square: float = LEAST_SQUARE * self.noise
+        found = self._sampler.sample(
+            x,
+            self.B / self._square,
+            self.noise,
+            self.spread,
+            self.scale,
+            v,
+            jitter=not self.searched,
+        )
         if found is None:
             return None
         point, sound = found
@@ -129,7 +136,7 @@ class State:
         self._penalties = np.maximum(least, (self._penalties + least) / 2)
         self.spread = np.maximum(self.centre.gradient_terms(qp.v), MEMORY * self.spread)
         self.decrease = float(qp.d @ self.B @ qp.d)
-        self._merit = self._merit_at(self._x, self.centre.f, self.centre.constraints)
+        self.merit = self._merit_at(self._x, self.centre.f, self.centre.constraints)
         return qp
 
     def _merit_at(self, x: Array, f: float, constraints: Array) -> float:
@@ -141,11 +148,11 @@ class State:
         f = self.problem.f.value(x)
         if not np.isfinite(f):
             return np.inf
-        return self._merit_at(x, f, self.problem.constraints(x)) - self._merit
+        return self._merit_at(x, f, self.problem.constraints(x)) - self.merit
 
     def predicted(self, qp: Solution) -> float:
         """That change, as a QP predicts it for its own step."""
-        return self.centre.f + qp.t + self.problem.h.value(qp.trial) - self._merit
+        return self.centre.f + qp.t + self.problem.h.value(qp.trial) - self.merit
 
     def along(self, qp: Solution, length: float) -> Array:
         """The point at a multiple of a QP's step, within the domain of h."""
@@ -156,8 +163,8 @@ class State:
         h.base.restore_sums(x)
         return x
 
-    def move_to(self, x: Array, searched: bool) -> bool:
-        """Make x the iterate, and say whether it is progress. B learns from a search."""
+    def move_to(self, x: Array, searched: bool) -> None:
+        """Make x the iterate. B is to learn from the step if it was `searched` for."""
         s = x - self._x
         self.searched = searched and bool(s.any())
         if self.searched:
@@ -165,7 +172,6 @@ class State:
         # The scales grow with the distance travelled, and shrink with x as a whole.
         self.scale = np.minimum(np.maximum(self.scale, abs(x - self._origin)), max(1, largest(x)))
         self._x = x
-        return self.rise(x) < -RESOLUTION * self.noise
 
     def rounded(self, small: Array) -> Array | None:
         """x with zeros for the `small` variables that are far below their scale, if any are."""
@@ -187,9 +193,10 @@ class State:
         """The cuts that are from near x, accurate, and not far below their functions at x."""
         x, weights = self._x, np.append(abs(self.multipliers), 1.0)[cuts.function]
         keep = (abs(cuts.y - x) <= NEAR * np.maximum(self.scale, abs(x))).all(axis=1)
-        keep &= weights * cuts.errors_at(self.centre) <= RELEVANT * (self.decrease + self.tolerance)
-        most = ACCURATE * largest(self.spread * self.scale)
-        return cuts.subset(keep & (weights * (cuts.error * self.scale).max(axis=1) <= most))
+        return cuts.subset(
+            keep
+            & (weights * cuts.errors_at(self.centre) <= RELEVANT * (self.decrease + self.tolerance))
+        )
 
     def kinked(self, cuts: Cuts) -> Array:
         """The functions whose cuts show a kink, beyond what noise in differences explains."""

@@ -229,12 +229,7 @@ class _Run:
             pass
         elif Event.CONCAVE in events and self._suits_homotopy and self._may_try("homotopy"):
             self._homotopy()
-        elif (
-            slow
-            and __import__("os").environ.get("SLOWN")
-            and not (self.tries["nonsmooth"] or problem.has_hessian or blocked)
-            and self._nonsmooth()
-        ) or (slow and self._interior_point(dense=Event.VERY_SLOW in events)):
+        elif slow and self._interior_point(dense=Event.VERY_SLOW in events):
             pass
         elif wants_full_hessian and self._may_try("full Hessian"):
             self._switch(partial(sqp, warm=WarmStart(c.v, 0.0, None), full=True), watched=True)

@@ -95,7 +95,7 @@ class ScaledProblem(NamedTuple):
 def _unit_rows(
     J: Matrix, sums: Matrix | None, scale: Array, default: Array | float
 ) -> tuple[Matrix, Array]:
-    """J over the sums, scaled to rows of unit norm; and the norms, with a `default` for a row of zeros."""
+    """J over the sums, scaled to rows of unit norm; and the norms, with a `default` for zeros."""
     if sums is not None:
         J = stack([J, sums], len(scale))
     if J.dense and J.m <= J.n:  # for few rows a loop is the faster

@@ -18,13 +18,13 @@ import numpy as np
 
 from .algorithms.interior_point.homotopy import homotopy
 from .algorithms.interior_point.method import interior_point
+from .algorithms.nonsmooth.method import nonsmooth_bfgs
 from .algorithms.primal_dual.method import primal_dual
 from .algorithms.proximal_gradient.method import proximal_gradient
 from .algorithms.sqp.method import sqp
-from .hand_over import HandOver
 from .hessians.sparse import DifferencedHessian, GivenHessian, Hessian, NotSparse
 from .model.arrays import inward, largest
-from .model.certificate import Certificate
+from .model.certificate import Certificate, certify_start
 from .model.iterate import JUMP, Algorithm, ExitReason, Iterate
 from .model.matrix import DENSE_VARIABLES, SPARSE_ROWS, SPARSE_SHARE
 from .model.problem import Problem, WarmStart
@@ -37,6 +37,7 @@ from .phase import Outcome, Phase, Recorder
 from .restarts import RESTARTS, Restarts
 from .restoration import restore
 from .scaling.first_step import Scales, scales
+from .scaling.kinked import variable_scales
 from .termination.candidate import Candidate
 from .termination.second_order import Restart
 
@@ -67,7 +68,6 @@ class _Run:
         self.restarts = Restarts(self.monitor)
         self.verified = False  # whether trouble has led to a test of the given derivatives
         self.f_has_jumped = False  # whether its gradient did, before nonsmooth BFGS took over
-        self.hand_over = HandOver(problem, self.monitor.typical)
 
     def solve(self) -> Outcome:
         """Steps 1 to 5."""
@@ -297,15 +297,20 @@ class _Run:
         if not (self.problem.suits_sqp and self.small and self._may_try("nonsmooth", HAND_OVERS)):
             return False
         self.f_has_jumped |= bool(self.kinks.jumps[-1])
-        self._switch(self.hand_over.to_nonsmooth(self.at.certificate, warm), nonsmooth=True)
+        self._handed_over = self.at.certificate
+        scale = variable_scales(self.problem, self._handed_over, self.monitor.typical.length)
+        self.problem.accuracy.restart(scale)
+        self._switch(partial(nonsmooth_bfgs, scale=scale, warm=warm), nonsmooth=True)
         return True
 
     def _leave_nonsmooth(self) -> None:
-        """Go back to SQP. After the last try, small kinks count as noise."""
-        if self.phase.exit is ExitReason.UNSUITED:
-            self.tries["nonsmooth"] = HAND_OVERS
-        spent = self.tries["nonsmooth"] >= HAND_OVERS and self.phase.exit is not ExitReason.FINISHED
-        self._move_to(self.hand_over.from_nonsmooth(self.at.certificate, as_noise=spent))
+        """Go back to SQP, from the better end. After the last try, small kinks count as noise."""
+        start, end, exit_ = self._handed_over, self.at.certificate, self.phase.exit
+        lower = end.fun < start.fun or start.infeasibility > 1
+        c = end if lower and end.infeasibility <= max(start.infeasibility, 1) else start
+        if self.tries["nonsmooth"] >= HAND_OVERS and exit_ is not ExitReason.FINISHED:
+            self.problem.accuracy.measure(c.point.x, thorough=True)
+        self._move_to(certify_start(self.problem, c.point.x) or c)
         self._general()
 
     def _restore(self) -> Outcome | None:

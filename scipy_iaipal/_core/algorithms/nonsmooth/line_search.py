@@ -15,13 +15,13 @@ FACTOR = 3.0  # between trial lengths, until they bracket such a step
 TRIALS = 60
 GROWTH = 1.02  # a longer trial must predict so much more, or limits have blocked it
 # From a point on a kink every step may rise, and B must still learn of that kink.
-SHORT, RISE = 0.1, 0.01  # so a step of that length may rise by this share of the last one's level
+SHORT, RISE = 0.1, 0.1  # so a step of that length may rise by this share of the tolerance
 
 
 def line_search(state: State, qp: Solution) -> Array:
     """The next iterate; x itself if none is found."""
     noise = NOISE * state.noise
-    slack = RISE * min(max(state.level, state.tolerance), state.decrease)
+    slack = RISE * min(state.tolerance, state.decrease)
     found = state.centre.x
     low, high, before = 0.0, np.inf, 0.0
     length = min(1.0, FACTOR / (largest(qp.d / state.scale) + TINY))

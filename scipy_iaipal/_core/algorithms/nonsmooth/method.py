@@ -39,7 +39,7 @@ def nonsmooth_bfgs(problem: Problem, start: Certificate, scale: Array, warm: boo
         while idle < PATIENCE * (n + PATIENCE):
             sound = state.differentiate()  # 1.
             if sound is None:
-                return ExitReason.UNSUITED
+                break
             qp = state.solve()  # 2.
             idle += 1 if sound else PATIENCE
             if abs(state.merit - mark) > state.tolerance / CLEAR:

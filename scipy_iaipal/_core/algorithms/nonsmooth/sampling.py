@@ -7,7 +7,7 @@ are then short across kinks and long along them, and no linear change of variabl
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 
-from ...model.arrays import EPS, NOISE, TINY, Array, any_true, clip, largest
+from ...model.arrays import EPS, NOISE, TINY, Array, any_true, clip, largest, norm
 from ...model.point import Point
 from ...model.problem import Problem
 from .cuts import NEAR
@@ -17,38 +17,33 @@ JITTERS = 0.0, 30.0, 300.0, 3e3, 3e4
 LONGEST = NEAR / 3  # such a move, as a share of each variable's size
 ACCURACY = 2e-3  # the largest relative error of a gradient, which a convex combination will lessen
 VISIBLE = 1e4  # a step changes f by at least so many times its noise, even where B is huge
+SQUARE = 10.0  # s'Bs for a difference step s, in units of the noise
+MEMORY = 0.7  # factor on the earlier noise, at each sample
 
 
 class Sampler:
-    """Its random numbers have a fixed seed."""
+    """Takes gradients, and follows the `noise` in the Lagrangian that their differences show."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self._random = problem, np.random.default_rng(0)
+        self.noise = np.inf
 
     def sample(
-        self,
-        x: Array,
-        metric: Array,
-        noise: float,
-        slopes: Array,
-        scale: Array,
-        v: Array,
-        jitter: bool,
+        self, x: Array, B: Array, v: Array, spread: Array, scale: Array, jitter: bool
     ) -> tuple[Point, bool] | None:
         """x or a point beside it, and whether its gradients are accurate; None if not finite.
 
-        Parameters
-        ----------
-        metric
-            A multiple of B, in whose norm a difference step has unit length.
-        noise, slopes, v
-            The noise in the Lagrangian, the size of its gradient's entries, and its multipliers.
-        jitter
-            Whether x is likely to be on a kink, and so is not tried itself.
+        v holds the multipliers, and `spread` the size of each entry of the Lagrangian's gradient.
+        `jitter` says that x is likely to be on a kink, and so is not tried itself.
         """
-        problem, h, variation = self.problem, self.problem.h, largest(slopes * scale) + TINY
-        farthest = LONGEST * np.maximum(scale, abs(x))
-        most = np.minimum((NOISE * noise / variation) ** 0.5 * scale, farthest) + TINY
+        problem, h, eps = self.problem, self.problem.h, self.problem.accuracy.eps
+        f, variation = abs(problem.f.value(x)), largest(spread * scale) + TINY
+        # Where differences show no noise, offsets in x have cancelled exactly.
+        rounding = eps * (f + norm(spread * x) + abs(v).dot(abs(problem.constraints(x))))
+        noise = min(self.noise if problem.accuracy.uncontrolled else np.inf, rounding)
+        self.noise = noise = max(noise, eps * (f + eps**0.5 * variation))
+        metric, farthest = B / (SQUARE * noise), LONGEST * np.maximum(scale, abs(x))
+        most = np.minimum((SQUARE * noise / variation) ** 0.5 * scale, farthest)
         least = np.minimum(VISIBLE * noise / variation * scale, most) + NOISE * EPS * abs(x)
         lengths = np.hypot(np.minimum(metric.diagonal() ** -0.5, most), least)
         found, smallest = None, np.inf
@@ -64,12 +59,16 @@ class Sampler:
                 point = problem.point(y, probe=True)
             finally:
                 problem.accuracy.directions = None
-            error = (
-                np.inf if point is None else largest(point.gradient_error(v) * scale) / variation
-            )
-            if point is not None and error <= ACCURACY:
+            if point is None:
+                continue
+            error = largest(point.gradient_error(v) * scale) / variation
+            if error <= ACCURACY:
+                if not point.exact:  # curvature explains up to half of the square
+                    miss = point.f_noise + abs(v).dot(point.constraint_noise())
+                    miss = max(miss - SQUARE / 2 * noise, miss / SQUARE)
+                    self.noise = MEMORY * noise + (1 - MEMORY) * miss
                 return point, True
-            if point is not None and error < smallest:
+            if error < smallest:
                 found, smallest = (point, False), error
         return found
 

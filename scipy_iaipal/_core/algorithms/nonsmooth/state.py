@@ -6,13 +6,13 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf
 
 from ...hessians.dense import bfgs
-from ...model.arrays import NOISE, TINY, ZERO_AT_KINK, Array, clip, finite, largest, norm
+from ...model.arrays import NOISE, TINY, ZERO_AT_KINK, Array, clip, finite, largest
 from ...model.certificate import Certificate
 from ...model.feasibility import feasibility_tolerances
 from ...model.problem import Problem
 from ..back_off import backed_off_limits
 from .cuts import NEAR, Cuts
-from .sampling import Sampler
+from .sampling import SQUARE, Sampler
 from .subproblem import Solution, solve_subproblem
 
 TOLERANCES = 10.0  # of |f + h|, that the linearisation errors of a certificate may add up to
@@ -20,9 +20,7 @@ RESOLUTION = 1e3  # and so many times the rounding in f, since a gradient needs 
 BACK_OFF = 0.1  # share of its tolerance by which an inequality is tightened, so as to end feasible
 PENALTY = 1.5  # on a violation in the merit function, over the multiplier
 DAMPING = 0.1  # Powell's: the least share of its curvature along a step that B keeps
-MEMORY = 0.7  # factor on the earlier sizes of the gradient, and on its noise, at each iteration
-SHARE = 1e-4  # a difference step over the last step, both in the norm of B
-LEAST_SQUARE = 10.0  # the least square of that norm, in units of the noise
+MEMORY = 0.7  # factor on the earlier sizes of the gradient at each iteration
 RELEVANT = 30.0  # a cut may matter if its error is within this multiple of the predicted decrease
 
 
@@ -38,8 +36,8 @@ class State:
     multipliers, spread
         Running means of the QPs' multipliers and of the terms of the Lagrangian's gradient. Both
         jump from piece to piece.
-    decrease, level
-        d'Bd for the QP's step d, and for the last step that was taken.
+    decrease, merit
+        d'Bd for the QP's step d, and the l1 merit function at x.
     noise, tolerance, tolerances
         The noise in the Lagrangian, a negligible change in it, and negligible violations.
     limits
@@ -56,37 +54,19 @@ class State:
         self.spread = start.point.gradient_terms(start.v)
         variation = largest(self.spread * scale) or abs(start.fun) or 1.0
         self.B = np.diag(variation / scale**2)
-        self.level: float = variation * SHARE**2
-        self._sampler, self._measured = Sampler(problem), np.inf
+        self._sampler = Sampler(problem)
         self._qp: Solution | None = None
         self.searched = False
 
     def differentiate(self) -> bool | None:
-        """Step 1. Returns whether the gradients are of one piece; None if they are not finite."""
+        """Step 1. Returns whether the gradients are accurate; None if they are not finite."""
         problem, x, v, old = self.problem, self._x, self.multipliers, self.sampled
-        f, constraints = problem.f.value(x), problem.constraints(x)
-        eps = problem.accuracy.eps
-        rounding = eps * (abs(f) + norm(self.spread * x) + abs(v).dot(abs(constraints)))
-        least = eps * (abs(f) + eps**0.5 * self.spread.dot(self.scale))
-        self.noise: float = max(min(self._measured, rounding), least) + TINY
-        self._square: float = LEAST_SQUARE * self.noise
-        found = self._sampler.sample(
-            x,
-            self.B / self._square,
-            self.noise,
-            self.spread,
-            self.scale,
-            v,
-            jitter=not self.searched,
-        )
+        found = self._sampler.sample(x, self.B, v, self.spread, self.scale, not self.searched)
         if found is None:
             return None
         point, sound = found
-        self.sampled, self.centre = point, replace(point, x=x, f=f, constraints=constraints)
-        if not point.exact:  # curvature explains up to half of the square
-            miss = point.f_noise + abs(v).dot(point.constraint_noise())
-            miss = max(miss - self._square / 2, miss / LEAST_SQUARE)
-            self._measured = MEMORY * self.noise + (1 - MEMORY) * miss
+        self.sampled, self.noise, f = point, self._sampler.noise, problem.f.value(x)
+        self.centre = replace(point, x=x, f=f, constraints=problem.constraints(x))
         if self.searched:
             self.update(point.x - old.x, point.lagrangian_gradient(v) - old.lagrangian_gradient(v))
 
@@ -165,10 +145,7 @@ class State:
 
     def move_to(self, x: Array, searched: bool) -> None:
         """Make x the iterate. B is to learn from the step if it was `searched` for."""
-        s = x - self._x
-        self.searched = searched and bool(s.any())
-        if self.searched:
-            self.level = max(s @ self.B @ s, min(self.decrease, self.tolerance))
+        self.searched = searched and x is not self._x
         # The scales grow with the distance travelled, and shrink with x as a whole.
         self.scale = np.minimum(np.maximum(self.scale, abs(x - self._origin)), max(1, largest(x)))
         self._x = x
@@ -190,15 +167,13 @@ class State:
         return y if y is not None and not self.problem.f.value(y) and self.rise(y) < 0 else None
 
     def near(self, cuts: Cuts) -> Cuts:
-        """The cuts that are from near x, accurate, and not far below their functions at x."""
+        """The cuts that are from near x, and not far below their functions at x."""
         x, weights = self._x, np.append(abs(self.multipliers), 1.0)[cuts.function]
         keep = (abs(cuts.y - x) <= NEAR * np.maximum(self.scale, abs(x))).all(axis=1)
-        return cuts.subset(
-            keep
-            & (weights * cuts.errors_at(self.centre) <= RELEVANT * (self.decrease + self.tolerance))
-        )
+        keep &= weights * cuts.errors_at(self.centre) <= RELEVANT * (self.decrease + self.tolerance)
+        return cuts.subset(keep)
 
     def kinked(self, cuts: Cuts) -> Array:
         """The functions whose cuts show a kink, beyond what noise in differences explains."""
-        magnified = 0.0 if self.sampled.exact else (self.tolerance / self._square) ** 0.5
+        magnified = 0.0 if self.sampled.exact else (self.tolerance / self.noise / SQUARE) ** 0.5
         return cuts.kinked(np.append(abs(self.multipliers), 1.0), (NOISE + magnified) * self.noise)

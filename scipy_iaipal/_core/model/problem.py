@@ -112,13 +112,10 @@ class Problem:
         """How far each constraint, with these values, is above (+) or below (-) its limits."""
         return values - clip(values, self.lower, self.upper)
 
-    def point(
-        self, x: Array, probe: bool = False, gradient_from: Point | None = None
-    ) -> Point | None:
+    def point(self, x: Array, probe: bool = False) -> Point | None:
         """Evaluate everything at x; None if any of it is not finite.
 
-        A `probe` gets differences without error control, and leaves no trace in their steps. The
-        gradient of f is taken over from `gradient_from`, if that is given.
+        A `probe` gets differences without error control, and leaves no trace in their steps.
         """
         f = self.f.value(x)
         if not math.isfinite(f):
@@ -126,8 +123,7 @@ class Problem:
         values = self.constraints(x)
         if not finite(values):
             return None
-        gradient = None if gradient_from is None else (gradient_from.g, gradient_from.f_errors)
-        g, f_errors = gradient or self.f.gradient(x, probe)
+        g, f_errors = self.f.gradient(x, probe)
         if not finite(g):
             return None
         J, c_errors, accuracy = self.A, None, self.accuracy

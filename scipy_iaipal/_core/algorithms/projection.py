@@ -112,7 +112,7 @@ def _gram_inverse(N: Matrix, diagonal: Array, effort: int) -> Inverse | None:
         can_form = N.dense or N.m <= max(effort, FEW_OPERATOR_ROWS)
         if not (small and can_form):
             return None
-        gram = sp.csc_matrix(N.gram(np.arange(N.m)))
+        gram = sp.csc_matrix(N.gram())
     elif np.bincount(N.data.indices, minlength=1).max() ** 2 > affordable:
         return None  # a column with k entries is a full k x k block of N N'
     else:

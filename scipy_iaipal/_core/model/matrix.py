@@ -156,13 +156,12 @@ class Matrix:
         block[owners, self.data.indices[where]] = self.data.data[where]
         return block
 
-    def gram(self, rows: Array) -> Array:
-        """A_R A_R' as an array, for a few rows R."""
+    def gram(self) -> Array:
+        """A A' as an array, for a matrix with few rows."""
         if self.explicit:
-            part = self.data[rows]
-            return np.asarray(part @ part.T if self.dense else (part @ part.T).toarray())
-        units = (np.eye(1, self.m, i)[0] for i in rows)
-        return np.array([self.dot(self.tdot(unit))[rows] for unit in units])
+            product = self.data @ self.data.T
+            return np.asarray(product if self.dense else product.toarray())
+        return np.array([self.dot(self.tdot(unit)) for unit in np.eye(self.m)])
 
     def norm_bound(self) -> float:
         """An upper bound on the spectral norm: exact to rounding unless both sides are long."""
@@ -170,7 +169,7 @@ class Matrix:
             return 0.0
         wide = self.transposed() if self.m > self.n else self
         if wide.m <= GRAM_LIMIT:
-            top = max(float(eigvalsh(wide.gram(np.arange(wide.m)))[-1]), 0.0)
+            top = max(float(eigvalsh(wide.gram())[-1]), 0.0)
             return math.sqrt(top) * (1 + wide.n * EPS + 1e-13)
         return math.sqrt(largest_gram_eigenvalue(wide, LANCZOS_STEPS) / (1 - LANCZOS_SHORTFALL))
 

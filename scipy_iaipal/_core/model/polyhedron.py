@@ -60,7 +60,7 @@ class Polyhedron:
                 x[group] = project_on_sum(x[group], self.lower[group], self.upper[group], total)
 
 
-def shrink(x: Array, amount: Array | float, center: Array | float = 0.0) -> Array:
+def shrink(x: Array, amount: Array | float, center: Array | float) -> Array:
     """Soft thresholding: the prox of `amount` times the l1 distance from `center`."""
     return clip(np.asarray(center), x - amount, x + amount)
 

@@ -54,9 +54,7 @@ class Pd3o:
     `effort` is the most rows of a matrix-free A for which its Gram matrix is formed.
     """
 
-    def __init__(
-        self, problem: Problem, start: Certificate, scales: Scales, effort: int = 0
-    ) -> None:
+    def __init__(self, problem: Problem, start: Certificate, scales: Scales, effort: int) -> None:
         self.problem = problem
         self.scaling = scales.scaling
         self.n = len(problem.x0)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import lru_cache, reduce
+from functools import cached_property, lru_cache, reduce
 from typing import Any
 
 import numpy as np
@@ -31,7 +31,8 @@ LANCZOS_SHORTFALL = 0.02
 class Matrix:
     """An m x n array, CSR array or `LinearOperator`. A sparse one is never made dense."""
 
-    __slots__ = ("_lengths", "_magnitudes", "_transposed", "data", "dense", "explicit", "m", "n")
+    _magnitudes: "Matrix | None" = None
+    _lengths: Array | None = None
 
     def __init__(self, data: Any) -> None:
         self.data = data
@@ -39,15 +40,10 @@ class Matrix:
         self.n: int = data.shape[1]
         self.dense = isinstance(data, np.ndarray)
         self.explicit = self.dense or not isinstance(data, LinearOperator)
-        self._transposed: Any = None
-        self._magnitudes: Matrix | None = None
-        self._lengths: Array | None = None
 
-    @property
+    @cached_property
     def _transpose(self) -> Any:
-        if self._transposed is None:
-            self._transposed = self.data.T
-        return self._transposed
+        return self.data.T
 
     def transposed(self) -> "Matrix":
         """A'."""
@@ -104,7 +100,7 @@ class Matrix:
     def like(self, entries: Array) -> "Matrix":
         """A sparse matrix with this one's pattern, without the cost of SciPy's constructors."""
         twin = Matrix(_refilled(self.data, entries))
-        twin._transposed = _refilled(self._transpose, entries)
+        twin._transpose = _refilled(self._transpose, entries)
         return twin
 
     def is_finite(self) -> bool:
@@ -174,10 +170,6 @@ class Matrix:
         return math.sqrt(largest_gram_eigenvalue(wide, LANCZOS_STEPS) / (1 - LANCZOS_SHORTFALL))
 
 
-class _MatrixFree(Matrix):
-    """Holds its own products, since SciPy's wrappers can cost more than they do."""
-
-
 def _refilled(matrix: Any, entries: Array) -> Any:
     """A shallow copy with other entries; `copy.copy` takes ten times as long."""
     twin = object.__new__(type(matrix))
@@ -215,8 +207,8 @@ def operator(
 ) -> Matrix:
     """The matrix-free A with the products A x and A' y, which are given vectors alone."""
     products = lambda x: forward(x.ravel()), lambda y: backward(y.ravel())
-    made = _MatrixFree(LinearOperator(shape, *products, dtype=float))
-    vars(made).update(dot=forward, tdot=backward)
+    made = Matrix(LinearOperator(shape, *products, dtype=float))
+    vars(made).update(dot=forward, tdot=backward)  # SciPy's wrappers can cost more than these do
     return made
 
 

@@ -25,6 +25,18 @@ class Singular(Exception):
     """A factorisation, or a QP solver, broke down."""
 
 
+def kkt_matrix(B: Array, J: Array, diagonal: Array) -> Array:
+    """The array [B J'; J diag(diagonal)]."""
+    k = len(B)
+    order = k + len(J)
+    K = np.zeros((order, order))
+    K[:k, :k] = B
+    K[k:, :k] = J
+    K[:k, k:] = J.T
+    K.ravel()[k * (order + 1) :: order + 1] = diagonal
+    return K
+
+
 def factor_dense(B: Array, J: Array, dual_reg: Array, unit: float) -> Solve:
     """Factor the system for a dense B_FF and J_RF, by LU with pivoting; `unit` is B's size."""
     k, r = len(B), len(J)
@@ -32,11 +44,7 @@ def factor_dense(B: Array, J: Array, dual_reg: Array, unit: float) -> Solve:
         return _eliminate_rows(B, J, dual_reg, unit)
     if not k + r:
         return lambda a, b: (a, b)
-    K = np.zeros((k + r, k + r))
-    K[:k, :k] = B / unit
-    K[k:, :k] = J
-    K[:k, k:] = J.T
-    K.ravel()[k * (k + r + 1) :: k + r + 1] = dual_reg * -unit
+    K = kkt_matrix(B / unit, J, dual_reg * -unit)
     lu, pivots, info = dgetrf(K.T, overwrite_a=True)
     if info:
         raise Singular

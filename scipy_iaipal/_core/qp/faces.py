@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg.lapack import dgesv
 
 from ..hessians.dense import DenseModel
-from ..linalg.dense import Singular
+from ..linalg.dense import Singular, kkt_matrix
 from ..model.arrays import Array
 from .subproblem import Step, Subproblem
 
@@ -64,11 +64,7 @@ def _from_whole_system(qp: Subproblem, model: DenseModel, q: Array) -> FaceSolve
     """Build the KKT matrix of all variables and constraints once, and cut each face out of it."""
     n, order = len(qp.g), len(qp.low)
     unit = model.typical()
-    K = np.zeros((order, order))
-    K[:n, :n] = model.B / unit
-    K[n:, :n] = qp.J.data
-    K[:n, n:] = qp.J.data.T
-    K.ravel()[n * (order + 1) :: order + 1] = -unit / qp.c
+    K = kkt_matrix(model.B / unit, qp.J.data, -unit / qp.c)
     start = np.concatenate((qp.g, q)) / unit
     descent = -start[:n]
     is_variable = np.zeros(order, bool)

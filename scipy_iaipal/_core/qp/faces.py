@@ -52,12 +52,10 @@ def _through_model(
     n, J = len(qp.g), qp.J
     d = np.where(working_set, limits, 0.0)[:n]
     q = q * (working_set[n:] != 0)
-    gradient = qp.g + qp.model.dot(d) + J.tdot(q)
-    dd, dq = newton_correction(qp, Step(d, q, working_set), gradient, J.dot(d))
+    dd, dq = newton_correction(qp, Step(d, q, working_set), qp.gradient(d, q), J.dot(d))
     d += dd
     q += dq
-    gradient = qp.g + qp.model.dot(d) + J.tdot(q)
-    return np.concatenate((d, J.dot(d))), np.concatenate((-gradient, q))
+    return np.concatenate((d, J.dot(d))), np.concatenate((-qp.gradient(d, q), q))
 
 
 def _from_whole_system(qp: Subproblem, model: DenseModel, q: Array) -> FaceSolver:

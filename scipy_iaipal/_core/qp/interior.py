@@ -96,7 +96,7 @@ class _CentralPath:
         barrier = self._gather(z / gap)
         slack_reg = (self.movable / (barrier + TINY))[n:]
         solve = qp.model.factor(qp.J, free, rows, (1 / qp.c + slack_reg)[rows], barrier[free])
-        gradient = np.concatenate((qp.g + qp.model.dot(d) + qp.J.tdot(self.q), -self.q))
+        gradient = np.concatenate((qp.gradient(d, self.q), -self.q))
         infeasibility = qp.J.dot(d) - self.v[n:] - self.q / qp.c
         gap_error = self._true_gap() - gap
 

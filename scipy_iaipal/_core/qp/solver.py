@@ -57,7 +57,7 @@ class QpSolver:
             np.putmask(orthant.low[:n], kinked & positive, -x)
             np.putmask(orthant.high[:n], kinked & ~positive, -x)
             step = self.solve(orthant, guess)
-            gradient = qp.g + qp.model.dot(step.d) + qp.J.tdot(step.q)
+            gradient = qp.gradient(step.d, step.q)
             crossing = kinked & (step.d == -x) & (signs * gradient > weights)
             if not np.count_nonzero(crossing):
                 break

@@ -72,6 +72,10 @@ class Subproblem:
         """The projection of d on the box."""
         return clip(d, self.low[: len(d)], self.high[: len(d)])
 
+    def gradient(self, d: Array, q: Array) -> Array:
+        """g + B d + J'q, the gradient of the Lagrangian without the box."""
+        return self.g + self.model.dot(d) + self.J.tdot(q)
+
     def penalty_term(self) -> PenaltyTerm:
         """The last term of the objective."""
         n = len(self.g)

@@ -212,11 +212,16 @@ def operator(
     return made
 
 
+def ones_at(row: Array, column: Array, shape: tuple[int, int]) -> Any:
+    """The CSR array with a 1 at each of these places."""
+    return sp.csr_array((np.ones(len(row)), (row, column)), shape=shape)
+
+
 def sum_rows(groups: Sequence[Array], n: int) -> Matrix:
     """The sparse matrix whose rows sum these groups of n variables."""
     members = np.concatenate([np.zeros(0, int), *groups])
-    where = np.repeat(np.arange(len(groups)), [len(group) for group in groups]), members
-    return Matrix(sp.csr_array((np.ones(len(members)), where), shape=(len(groups), n)))
+    owners = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
+    return Matrix(ones_at(owners, members, (len(groups), n)))
 
 
 def _probe(product: Callable[[Array], Array], x: Array) -> Array:

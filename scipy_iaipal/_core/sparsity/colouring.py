@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..model.arrays import Array, major_indices
+from ..model.matrix import ones_at
 
 
 def colour_columns(pattern: Any) -> Array:
@@ -50,8 +51,7 @@ def colour_symmetric(pattern: Any) -> tuple[Array, Array, Array]:
     long = np.zeros(len(counts), bool)
     long[by_length[: np.argmin(np.arange(len(counts)) + counts[by_length])]] = True
     short = ~(long[row] | long[column])
-    rest = sp.csc_array((np.ones(short.sum()), (row[short], column[short])), shape=pattern.shape)
-    colours = colour_columns(rest)
+    colours = colour_columns(ones_at(row[short], column[short], pattern.shape))
     colours[long] = colours.max(initial=-1) + 1 + np.arange(long.sum())
     mirrored = long[row] & ~long[column]
     return colours, np.where(mirrored, column, row), np.where(mirrored, row, column)

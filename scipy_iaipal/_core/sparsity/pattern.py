@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..model.arrays import Array
+from ..model.matrix import ones_at
 from .colouring import colour_columns, colour_groups, colour_symmetric
 
 # Takes a mask of the n variables to move, and returns a mask of the m outputs that then change.
@@ -69,7 +70,7 @@ def _bisect(
         width //= 2
         blocks = -(-len(variables) // width)
         # The two halves of each old block get two colours, side by side.
-        old = colour_columns(_ones(row, block, (m, blocks)))[:, None]
+        old = colour_columns(ones_at(row, block, (m, blocks)))[:, None]
         colours = np.where(old < 0, -1, 2 * old + [0, 1]).ravel()
         row = np.repeat(row, 2)
         block = (2 * block[:, None] + [0, 1]).ravel()
@@ -81,14 +82,14 @@ def _bisect(
         long |= np.bincount(row, kept, m) > longest_row
         kept &= ~long[row]
         row, block = row[kept], block[kept]
-    return _ones(row, variables[block], (m, n)), long
+    return ones_at(row, variables[block], (m, n)), long
 
 
 def thin_pattern(changed: Changed, candidates: Any) -> Any:
     """The entries that are truly there, out of a symmetric pattern that holds them all."""
     colours, row, column = colour_symmetric(sp.csr_array(candidates))
     kept = _confirmed(changed, row, colours[column], colours)
-    return _ones(row[kept], column[kept], candidates.shape)
+    return ones_at(row[kept], column[kept], candidates.shape)
 
 
 def _confirmed(changed: Changed, row: Array, entry_colours: Array, colours: Array) -> Array:
@@ -98,7 +99,3 @@ def _confirmed(changed: Changed, row: Array, entry_colours: Array, colours: Arra
         if len(entries):
             kept[entries] = changed(colours == colour)[row[entries]]
     return kept
-
-
-def _ones(row: Array, column: Array, shape: tuple[int, int]) -> Any:
-    return sp.csr_array((np.ones(len(row)), (row, column)), shape=shape)

@@ -8,7 +8,7 @@ import pickle
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, wraps
 from itertools import islice
 from typing import Any, Generic, ParamSpec, TypeVar
@@ -182,23 +182,22 @@ class Outputs:
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
+@dataclass
 class Batches:
     """Evaluates one function at many points, by `workers` if it can be sent to them.
 
     Its `followers` are called right after it at each point, and keep the value as `known`.
     """
 
-    def __init__(
-        self, function: Outputs, workers: Mapper, work: Work, count: Callable[[int], Any]
-    ) -> None:
-        self.function = function
-        self.workers = workers
-        self.work = work
-        self.count = count
-        self._size = FIRST_BATCH  # under a time limit, batches grow while they are quick
-        self.note: Callable[[Array, Array], None] = lambda x, value: None  # is told of each sample
-        self.followers: list[Batches] = []
-        self.known: dict[int, Array] = {}
+    function: Outputs
+    workers: Mapper
+    work: Work
+    count: Callable[[int], Any]
+    note: Callable[[Array, Array], None] = lambda x, value: None  # is told of each sample
+    followers: list["Batches"] = field(default_factory=list)
+    known: dict[int, Array] = field(default_factory=dict)
+
+    _size = FIRST_BATCH  # under a time limit, batches grow while they are quick
 
     def __call__(self, points: Iterable[Array]) -> list[Array]:
         if self.workers is map:

@@ -1,5 +1,6 @@
 """Reads the Jacobians and Hessians that the user gives."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,17 +17,17 @@ from .options import warn
 NEGLIGIBLE = 1e-12  # a relatively smaller entry may be missing from one triangle by chance
 
 
+@dataclass
 class MatrixReader:
     """`matrix` for a function's successive outputs, which is cheap while their pattern stays.
 
     Operators are taken if there is a `work`, to whose time limit their products keep.
     """
 
-    def __init__(self, name: str, shape: tuple[int, int], work: Work | None = None) -> None:
-        self.name = name
-        self.shape = shape
-        self.work = work
-        self._pattern: Any = None
+    name: str
+    shape: tuple[int, int]
+    work: Work | None = None
+    _pattern: Any = None
 
     def __call__(self, value: Any) -> Matrix:
         """The checked copy. A single row or column may come either way up."""

@@ -1,5 +1,7 @@
 """The errors of a prox: those of an inexact one from the user, and rounding in any."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ..model.arrays import CLEAR, FINEST, ROUNDING, TINY, Array, largest, norm
@@ -13,11 +15,14 @@ MULTIPLES = 0.37, 7.3  # of the step, at which the prox is evaluated again
 CHECKS = 2  # of a user's prox, before it is taken for exact
 
 
+@dataclass
 class ProxMonitor:
     """Estimates the error in an entry of the prox, during one run of an algorithm."""
 
-    def __init__(self, problem: Problem, scaling: ScaleFactors) -> None:
-        self.problem, self.scaling, self._error, self._checks = problem, scaling, 0.0, CHECKS
+    problem: Problem
+    scaling: ScaleFactors
+    _error: float = 0.0
+    _checks: int = CHECKS
 
     def explain(
         self, c: Certificate, step: float, troubled: bool

@@ -4,6 +4,7 @@ The normal matrix is J_RF theta^-1 J_RF' + dual_reg. It is inverted in the way t
 of J.
 """
 
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -25,21 +26,24 @@ PIVOTING = 1e-6  # SuperLU's threshold for a pivot off the diagonal
 CG_STEPS = 1000  # the most conjugate gradient steps in one solve
 
 
+@dataclass
 class Face:
     """The system for the free variables and active rows, with the `inverse` of its normal matrix.
 
     B_FF is diag(theta), and `whole` is all of J, as an array or in CSC form.
     """
 
-    def __init__(self, whole: Any, free: Array, rows: Array, theta: Array, dual_reg: Array) -> None:
-        self.free, self.rows, self.theta, self.dual_reg = free, rows, theta, dual_reg
-        self._whole = whole
-        self.inverse: Inverse = lambda b: (b.T / dual_reg).T  # as if J_RF were empty
+    whole: Any
+    free: Array
+    rows: Array
+    theta: Array
+    dual_reg: Array
+    inverse: Inverse
 
     @cached_property
     def J(self) -> Matrix:
         """J_RF, which is cut out when it is first needed."""
-        J = self._whole
+        J = self.whole
         if len(self.free) < J.shape[1]:
             J = J.take(self.free, 1) if isinstance(J, np.ndarray) else J[:, self.free]
         return Matrix(J[self.rows] if len(self.rows) < J.shape[0] else J)
@@ -81,7 +85,8 @@ class DiagonalSystems:
         key = [free.tobytes(), rows.tobytes(), theta.tobytes(), dual_reg.tobytes()]
         if self.last is None or key != self._last_key:
             self.last = None
-            face = Face(self._whole, free, rows, theta, dual_reg)
+            # This inverse holds if J_RF is empty.
+            face = Face(self._whole, free, rows, theta, dual_reg, lambda b: (b.T / dual_reg).T)
             if len(rows) and len(free):
                 face.inverse = self._factor(face) or self._conjugate_gradients(face)
             self.last, self._last_key = face, key

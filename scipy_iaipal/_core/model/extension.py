@@ -3,6 +3,7 @@
 Feasibility restoration adds such variables, and so do terms of h that have no cheap prox in x.
 """
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -66,11 +67,12 @@ class ExtendedConstraints:
         ]
 
 
+@dataclass
 class ExtendedAccuracy:
     """The `Accuracy` of the user's functions, which is shown their n variables alone."""
 
-    def __init__(self, accuracy: Accuracy, n: int) -> None:
-        self.accuracy, self.n = accuracy, n
+    accuracy: Accuracy
+    n: int
 
     def __getattr__(self, name: str) -> Any:
         found = getattr(self.accuracy, name)

@@ -5,8 +5,6 @@ Its Lemma 2.1 bounds that by L_f + L_g |p| + c (B0 L_g + B1^2), with B0 and B1 t
 from their values at the centre, tested at every step, and doubled when it fails.
 """
 
-from typing import Any
-
 import numpy as np
 
 from ...model.arrays import Array, norm
@@ -28,8 +26,8 @@ class ConeSubproblem(ProxSubproblem):
 
     form: ConeForm
 
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
+    def __post_init__(self) -> None:
+        super().__post_init__()
         form = self.form
         self._move_to(form.linearise(self.centre))
         active = 1.0 * (form.function_multipliers(self._q) != 0)

@@ -1,5 +1,6 @@
 """The proximal augmented Lagrangian subproblem, and the refinement of its solution."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from ...model.arrays import EPS, Array, norm
@@ -19,17 +20,23 @@ class Refined(NamedTuple):
     step: float
 
 
+@dataclass
 class ProxSubproblem:
     """psi_s = lam (L_c(.; p) - h) + |. - centre|^2 / 2  and  psi_n = lam h.
 
     The curvature of psi_s lies in [mu, M]. K is that of the penalty term of L_c.
     """
 
+    form: EqualityForm
+    lam: float
+    c: float
+    p: Array
+    centre: Array
+
     mu = 0.5
 
-    def __init__(self, form: EqualityForm, lam: float, c: float, p: Array, centre: Array) -> None:
-        self.form, self.lam, self.c, self.p, self.centre = form, lam, c, p, centre
-        self._set_curvature(c * form.norm_A**2)
+    def __post_init__(self) -> None:
+        self._set_curvature(self.c * self.form.norm_A**2)
 
     def _set_curvature(self, K: float) -> None:
         self.K = K

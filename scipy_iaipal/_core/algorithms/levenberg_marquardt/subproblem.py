@@ -5,6 +5,7 @@
 B holds the damping. A step that meets no bound or constraint is -B^-1 g; any other solves a QP.
 """
 
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -40,25 +41,26 @@ class Step(NamedTuple):
     working_set: Array  # as in `qp.Step`
 
 
+@dataclass
 class Subproblem:
     """The data at a point. `v` and `working_set` are those of the last step."""
 
-    hessian: DenseHessian | SparseHessian  # the model sets it, since it may need `scaled`
+    problem: Problem
+    point: Point
+    linearisation: Linearisation
+    scale: Array
+    v: Array
+    working_set: Array
+    # The model sets this one, since it may need `scaled`.
+    hessian: DenseHessian | SparseHessian = field(init=False)
+
     feasible = True
     violation_at_x = 0.0
 
-    def __init__(
-        self,
-        problem: Problem,
-        point: Point,
-        lin: Linearisation,
-        scale: Array,
-        v: Array,
-        working_set: Array,
-    ) -> None:
-        self.problem, self.point, self.linearisation = problem, point, lin
-        self.scale, self.v, self._working_set = scale, v, working_set
-        self.g = point.g * scale
+    def __post_init__(self) -> None:
+        problem = self.problem
+        point = self.point
+        self.g = point.g * self.scale
         self._limits = problem.lower, problem.upper
         if point.J.m:
             tolerances = feasibility_tolerances(problem, point)
@@ -94,13 +96,13 @@ class Subproblem:
         """The step for a damping and a gradient, with `remainder` added to the constraints."""
         hessian, h, x = self.hessian, self.problem.h, self.point.x
         hessian.damping = damping
-        unconstrained = h.is_box and not np.count_nonzero(self._working_set)
+        unconstrained = h.is_box and not np.count_nonzero(self.working_set)
         if unconstrained and isinstance(hessian, DenseHessian):
             self.problem.work.count_inner()
             d = -hessian.solve(g)
             y = x + self.scale * d
             if all_true(h.inside(y)) and not self.linearised_violation(d, remainder):
-                return Step(d, norm(d), y, damping, 0 * self.v, self._working_set)
+                return Step(d, norm(d), y, damping, 0 * self.v, self.working_set)
 
         scaled = self.scaled
         lower, upper = self._limits
@@ -109,10 +111,10 @@ class Subproblem:
         limits = scaled.limits(self.point, lower - remainder, upper - remainder, q / penalty)
         size = norm(g) / len(g) ** 0.5 / hessian.typical() or 1.0
         sub = qp.Subproblem(g, hessian, scaled.J, *limits, penalty, self.problem.work, size)
-        guess = qp.Step(0 * x, q, self._working_set)
-        d, q, self._working_set = scaled.solve(QpSolver(), sub, guess, x)[1]
+        guess = qp.Step(0 * x, q, self.working_set)
+        d, q, self.working_set = scaled.solve(QpSolver(), sub, guess, x)[1]
         y = scaled.destination(x, d)
-        return Step(d, norm(d), y, damping, q / scaled.norms, self._working_set)
+        return Step(d, norm(d), y, damping, q / scaled.norms, self.working_set)
 
     def within(self, radius: float, undamped: Step) -> Step:
         """The undamped step if it is in the trust region, or else one about as long as the radius.

@@ -17,7 +17,7 @@ import numpy as np
 
 from .._checks import PLAIN, callable_, real_array
 from .._core.model.arrays import Array
-from .._core.model.matrix import Matrix, operator
+from .._core.model.matrix import ArrayFunction, Matrix, operator
 from .._core.model.work import Work
 
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
@@ -168,7 +168,7 @@ class Outputs:
     def __call__(self, x: Array) -> Array:
         return self.map(self.values, [x])[0]
 
-    def map(self, function: Callable[[Array], Array], points: Iterable[Array]) -> list[Array]:
+    def map(self, function: ArrayFunction, points: Iterable[Array]) -> list[Array]:
         """Apply a function that calls `values` to some points, under the user's error settings."""
         with np.errstate(**self.functions[0].errors):
             return escaping(lambda: [function(x) for x in points])

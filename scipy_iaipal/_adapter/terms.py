@@ -1,6 +1,5 @@
 """Joins `bounds` and `prox` into the one term h that the core sees."""
 
-from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
 from functools import partial
@@ -13,7 +12,7 @@ from scipy.optimize import Bounds
 from .._checks import Limits, limits
 from .._core.model.arrays import Array, all_true, as_slice, clip, finite
 from .._core.model.groups import Groups
-from .._core.model.matrix import Matrix
+from .._core.model.matrix import ArrayFunction, Matrix
 from .._core.model.nonsmooth import Nonsmooth
 from .._core.model.polyhedron import Polyhedron
 from .._core.model.work import Work
@@ -191,7 +190,7 @@ class Terms:
                 y[index] = term._prox_by_block(x[index], own)
             return y
 
-        def linearised(cone: PSDCone, x: Array) -> tuple[Array, Callable[[Array], Array]]:
+        def linearised(cone: PSDCone, x: Array) -> tuple[Array, ArrayFunction]:
             work.nprox += 1
             return cone._linearised(x) if finite(x) else (np.full(n, np.nan), np.zeros_like)
 

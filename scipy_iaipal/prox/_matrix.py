@@ -1,12 +1,12 @@
 """Terms on a matrix that is flattened in C order."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from .._checks import integer, number
 from .._core.model.arrays import Array
+from .._core.model.matrix import ArrayFunction
 from .._core.model.polyhedron import project_on_simplex, project_on_sum
 from ._term import Indicator, Term
 
@@ -59,7 +59,7 @@ class PSDCone(_Square):
         The order of the matrix. x holds its n * n entries, in C order.
     """
 
-    def _linearised(self, x: Array) -> tuple[Array, Callable[[Array], Array]]:
+    def _linearised(self, x: Array) -> tuple[Array, ArrayFunction]:
         """The prox, and the product with its derivative.
 
         In the eigenvectors' basis that scales each entry by a divided difference of max(., 0).

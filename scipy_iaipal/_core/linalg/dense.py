@@ -14,6 +14,7 @@ import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetrs
 
 from ..model.arrays import Array
+from ..model.matrix import ArrayFunction
 
 Solve = Callable[[Array, Array], tuple[Array, Array]]
 
@@ -51,7 +52,7 @@ def factor_dense(B: Array, J: Array, dual_reg: Array, unit: float) -> Solve:
     return in_units(lambda right: dgetrs(lu, pivots, right)[0], k, unit)
 
 
-def in_units(inverse: Callable[[Array], Array], k: int, unit: float) -> Solve:
+def in_units(inverse: ArrayFunction, k: int, unit: float) -> Solve:
     """The solver, given the inverse of the system in (d, q / unit) with k free variables."""
 
     def solve(a: Array, b: Array) -> tuple[Array, Array]:

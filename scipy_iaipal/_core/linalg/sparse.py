@@ -1,6 +1,5 @@
 """What the sparse factorisations share: SuperLU, the optional `qdldl`, orderings and fill."""
 
-from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -10,10 +9,10 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from ..model.arrays import Array
-from ..model.matrix import Matrix
+from ..model.matrix import ArrayFunction, Matrix
 from .dense import Singular
 
-Inverse = Callable[[Array], Array]  # takes a vector, or several as columns
+Inverse = ArrayFunction  # takes a vector, or several as columns
 
 FRONT_LIMIT = 1000  # a matrix with a wider front is too slow to factor
 LONG_ROW_SCALE = 1e-9  # factor on dense rows, so that partial pivoting leaves them for last

@@ -12,6 +12,8 @@ from scipy.sparse.linalg import LinearOperator
 
 from .arrays import EPS, TINY, Array, finite, norm
 
+ArrayFunction = Callable[[Array], Array]
+
 DENSE_VARIABLES = 250  # up to here, full matrices are the faster
 SPARSE_ROWS = 20  # and so they are for fewer rows than this,
 SPARSE_SHARE = 0.1  # or with a larger share of entries that are not zero
@@ -91,7 +93,7 @@ class Matrix:
             self._magnitudes = self.mapped(abs)
         return self._magnitudes
 
-    def mapped(self, function: Callable[[Array], Array]) -> "Matrix":
+    def mapped(self, function: ArrayFunction) -> "Matrix":
         """An explicit matrix with a function applied to its entries; it must keep zeros zero."""
         if self.dense:
             return Matrix(function(self.data))
@@ -202,9 +204,7 @@ def stack(blocks: Sequence[Matrix], n: int) -> Matrix:
     return operator((int(ends[-1]), n), forward, backward)
 
 
-def operator(
-    shape: tuple[int, int], forward: Callable[[Array], Array], backward: Callable[[Array], Array]
-) -> Matrix:
+def operator(shape: tuple[int, int], forward: ArrayFunction, backward: ArrayFunction) -> Matrix:
     """The matrix-free A with the products A x and A' y, which are given vectors alone."""
     products = lambda x: forward(x.ravel()), lambda y: backward(y.ravel())
     made = Matrix(LinearOperator(shape, *products, dtype=float))
@@ -224,7 +224,7 @@ def sum_rows(groups: Sequence[Array], n: int) -> Matrix:
     return Matrix(ones_at(owners, members, (len(groups), n)))
 
 
-def _probe(product: Callable[[Array], Array], x: Array) -> Array:
+def _probe(product: ArrayFunction, x: Array) -> Array:
     """max |A (t x)| over t = 1 and random t in [-1, 1]^n, which never exceeds |A| x."""
     return reduce(np.maximum, (abs(product(t * x)) for t in (1.0, *_random_factors(len(x)))))
 

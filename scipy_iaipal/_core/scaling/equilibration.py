@@ -7,7 +7,6 @@ of the data.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +14,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, cg
 
 from ..model.arrays import CLEAR, ROUNDING, TINY, Array, clip, finite, irregular, largest, norm
-from ..model.matrix import ZERO_ROW, Matrix
+from ..model.matrix import ZERO_ROW, ArrayFunction, Matrix
 from ..model.nonsmooth import Nonsmooth
 from ..model.point import Point
 from ..model.problem import Problem
@@ -155,7 +154,7 @@ def _factors(entries: Array, even: float) -> Array | None:
     return np.exp((logs[seen].mean() - logs) / 2 * seen) if logs.any() else None
 
 
-def _column_sizes(problem: Problem) -> Callable[[Array], Array]:
+def _column_sizes(problem: Problem) -> ArrayFunction:
     """The map from scale factors to the size of each block's entries in A, once its rows are even.
 
     Sizes are shares of the largest, and are root mean squares over the entries that are not zero:

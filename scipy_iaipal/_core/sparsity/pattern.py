@@ -5,18 +5,17 @@ variables are halved again and again, and blocks that share no output are moved 
 of k entries take about 2 k log2(n) calls, and memory in proportion to the entries.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..model.arrays import Array
-from ..model.matrix import ones_at
+from ..model.matrix import ArrayFunction, ones_at
 from .colouring import colour_columns, colour_groups, colour_symmetric
 
 # Takes a mask of the n variables to move, and returns a mask of the m outputs that then change.
-Changed = Callable[[Array], Array]
+Changed = ArrayFunction
 
 FULL = 0.25  # a column or a matrix with this share of its entries is not sparse
 ENOUGH_BLOCKS = 128  # from here on, the blocks' pattern is a fair sample of the entries'

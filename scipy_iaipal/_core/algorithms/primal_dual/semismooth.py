@@ -7,7 +7,7 @@
 3. Certify X(y) as the next x. Lengthen t if y took few steps, and go to 1.
 """
 
-from collections.abc import Callable, Generator
+from collections.abc import Generator
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from ...model.arrays import EPS, ROUNDING, TINY, Array, norm
 from ...model.certificate import Certificate, certify
 from ...model.iterate import Iterate
-from ...model.matrix import Matrix
+from ...model.matrix import ArrayFunction, Matrix
 from ...model.point import Point
 from ...model.problem import Problem
 from ...scaling.equilibration import PROBE
@@ -43,7 +43,7 @@ class _Dual(NamedTuple):
     gradient: Array
     z: Array
     X: Array  # prox(z)
-    derivative: Callable[[Array], Array]
+    derivative: ArrayFunction
 
 
 def semismooth(

@@ -74,7 +74,8 @@ class Subproblem:
 
     def gradient(self, d: Array, q: Array) -> Array:
         """g + B d + J'q, the gradient of the Lagrangian without the box."""
-        return self.g + self.model.dot(d) + self.J.tdot(q)
+        gradient: Array = self.g + self.model.dot(d) + self.J.tdot(q)
+        return gradient
 
     def penalty_term(self) -> PenaltyTerm:
         """The last term of the objective."""

@@ -166,7 +166,8 @@ def test_the_subproblem_against_bounded_least_squares(solver, rng, n, m):
     expected = lsq_linear(system, np.r_[-g, np.zeros(m)], (low, high), "bvls", tol=1e-14).x
     if solver == "projected":  # it is inexact by design, and must get most of the fall
         least, first = sub.value(expected[:n]), sub.value(np.zeros(n))
-        np.testing.assert_allclose(sub.box(step.d), step.d, atol=1e-12)
+        boxed = np.clip(step.d, low[: len(g)], high[: len(g)])
+        np.testing.assert_allclose(boxed, step.d, atol=1e-12)
         assert sub.value(step.d) - least <= 0.1 * (first - least) + 1e-12
     else:
         np.testing.assert_allclose(step.d, expected[:n], atol=1e-6)

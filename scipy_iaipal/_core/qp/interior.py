@@ -79,7 +79,8 @@ class _CentralPath:
         qp, n = self.qp, len(self.qp.g)
         working_set = self._working_set(self.z > self.curvature * self.gap)
         v = np.where(working_set > 0, qp.high, np.where(working_set, qp.low, self.v))
-        return Step(qp.box(v[:n]), np.where(working_set[n:], self.q, 0.0), working_set)
+        d = clip(v, qp.low, qp.high)[:n]
+        return Step(d, np.where(working_set[n:], self.q, 0.0), working_set)
 
     def _working_set(self, active: Array) -> Array:
         sides = np.sign(self._gather(self.sign * self.z * active))

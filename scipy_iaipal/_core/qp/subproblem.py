@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..linalg.dense import Solve
-from ..model.arrays import Array, clip
+from ..model.arrays import Array
 from ..model.matrix import Matrix
 from ..model.work import Work
 
@@ -67,10 +67,6 @@ class Subproblem:
     c: Array  # (m,)
     work: Work
     size: float = 1.0  # a typical length of x
-
-    def box(self, d: Array) -> Array:
-        """The projection of d on the box."""
-        return clip(d, self.low[: len(d)], self.high[: len(d)])
 
     def gradient(self, d: Array, q: Array) -> Array:
         """g + B d + J'q, the gradient of the Lagrangian without the box."""

@@ -20,7 +20,7 @@ from ..prox import L1, Blocks, Box, Composed, PSDCone, Simplex, Spectraplex
 from ..prox._blocks import as_term
 from ..prox._concave import FoldedConcave
 from ..prox._foreign import Foreign
-from ..prox._term import SLACK, Indicator, Term
+from ..prox._term import SLACK, Indicator, Parts, Term
 from .calls import escaping
 from .constraints import checked_operator
 from .derivatives import Accuracy
@@ -93,7 +93,7 @@ class Terms:
         self.lower = lower
         self.upper = upper
         self.given = prox is not None
-        self.parts: list[tuple[Array, Term]] = []
+        self.parts: Parts = []
         self.concave: list[tuple[Array, FoldedConcave]] = []
         self.links: list[tuple[Array, Matrix, Term]] = []
         self.concavity = 0.0

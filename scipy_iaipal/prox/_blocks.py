@@ -8,7 +8,7 @@ import numpy as np
 from .._checks import index_array
 from .._core.model.arrays import Array
 from ._foreign import Foreign
-from ._term import Term
+from ._term import Parts, Term
 
 
 class Blocks(Term):
@@ -32,9 +32,9 @@ class Blocks(Term):
         if not all(isinstance(block, tuple | list) and len(block) == 2 for block in self.blocks):
             raise TypeError("`blocks` must hold pairs (slice or indices, term)")
         self._terms = [as_term(term, "each term in `blocks`") for _, term in self.blocks]
-        self._resolved: dict[int, list[tuple[Array, Term]]] = {}
+        self._resolved: dict[int, Parts] = {}
 
-    def _indexed(self, n: int) -> list[tuple[Array, Term]]:
+    def _indexed(self, n: int) -> Parts:
         """The blocks as checked pairs (indices, term), for n variables."""
         if n not in self._resolved:
             pairs = []
@@ -49,7 +49,7 @@ class Blocks(Term):
             self._resolved[n] = pairs
         return self._resolved[n]
 
-    def _parts(self, n: int) -> list[tuple[Array, Term]]:
+    def _parts(self, n: int) -> Parts:
         pairs = self._indexed(n)
         return [(at[inner], part) for at, term in pairs for inner, part in term._parts(len(at))]
 

@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike
 from .._checks import number, real_array
 from .._core.model.arrays import Array, finite, norm
 
+Parts = list[tuple[Array, "Term"]]  # terms, each after the indices of its variables
+
 SLACK = 1e-9  # relative distance from a set that its indicator puts down to rounding
 
 
@@ -76,7 +78,7 @@ class Term:
         """The value at a point of the domain."""
         return 0.0
 
-    def _parts(self, n: int) -> list[tuple[Array, "Term"]]:
+    def _parts(self, n: int) -> Parts:
         """The term as a sum of simpler ones, each with the indices of its variables."""
         return [(np.arange(n), self)]
 

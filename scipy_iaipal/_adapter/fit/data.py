@@ -10,6 +10,7 @@ from scipy.linalg import cholesky, solve_triangular
 
 from ..._checks import finite_array, real_array, unmasked
 from ..._core.model.arrays import Array
+from ..functions import AnyFunction
 
 POLICIES = None, "raise", "omit"
 
@@ -18,7 +19,7 @@ POLICIES = None, "raise", "omit"
 class Data:
     """A model and what it is fitted to. Its methods work on JAX's arrays too."""
 
-    f: Callable[..., Any]
+    f: AnyFunction
     jac: Any
     x: Any
     y: Array

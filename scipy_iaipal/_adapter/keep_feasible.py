@@ -59,7 +59,7 @@ def _confine(domain: Domain, matrices: Any, lowers: Any, uppers: Any) -> bool:
     `radius` of x0 and in its units. A linear program finds it.
     """
     x0 = domain.x0
-    n = len(domain.x0)
+    n = len(x0)
     A = stack(matrices, n)
     lower = np.concatenate(lowers)
     upper = np.concatenate(uppers)

@@ -76,7 +76,7 @@ class LinearisedKkt:
         J = self.J
         free = self.free
         active = self.active
-        m = len(self.at.v)
+        m = len(at.v)
         dx = np.where(at.h.inside(at.x)[:, None], np.zeros(p), bounds)
         dc, dv = np.zeros((2, len(active), p))
         dc[:m] = constraints
@@ -96,8 +96,8 @@ class LinearisedKkt:
     def irregularities(self) -> list[str]:
         """What makes the derivatives one-sided, short-lived or not unique, in words."""
         at = self.at
-        problem = self.at.problem
-        point = self.at.point
+        problem = at.problem
+        point = at.point
         x = at.x
         size = at.size
         active = self.active[: len(at.v)]

@@ -127,8 +127,12 @@ class ConvergenceMonitor:
             return AGAIN * step
         if step <= SETTLED and c.is_within_errors():
             return 0.0
+        return min(step, self._excess(c))
+
+    def _excess(self, c: Certificate) -> float:
+        """The residual beyond its error, over a goal set by the gradients that the run has seen."""
         residual = largest(np.maximum(abs(c.residual) - MARGIN * c.error, 0.0))
-        return min(step, residual / (residual_goal(self.problem, c, self._steepest) + TINY))
+        return residual / (residual_goal(self.problem, c, self._steepest) + TINY)
 
     def _examine_closely(self, iterate: Iterate) -> Candidate | None:
         """Apply the KKT test with an estimated curvature, and act on what it shows."""
@@ -190,8 +194,7 @@ class ConvergenceMonitor:
 
     def is_high(self, c: Certificate) -> bool:
         """Whether an exact residual is large beside the gradients that the run has seen."""
-        exact = c.point.exact and not c.point.radius
-        return exact and largest(c.residual) > residual_goal(self.problem, c, self._steepest)
+        return c.point.exact and not c.point.radius and self._excess(c) > 1
 
     def answer(self, previous: Candidate, last: Candidate) -> Candidate:
         """Which of the last two iterates to return, once the run has converged.
@@ -261,7 +264,8 @@ class ConvergenceMonitor:
             return False
         if self._is_warm_start(c):
             return True  # the earlier run has settled it, on the scale of its own path
-        if iterate.algorithm and not self._residual.age and self.is_high(c):
+        falling = iterate.algorithm and not self._residual.age
+        if falling and (c.point.exact or not iterate.gauss_newton) and self._excess(c) > 1:
             return False
         noisy = test.accuracy and c.point.c_errors
         if iterate.algorithm and not noisy and self._may_be_more_feasible(iterate):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..model.arrays import CLEAR, ROUNDING, TINY, Array, clip, largest
+from ..model.arrays import CLEAR, ROUNDING, TINY, Array, all_true, clip, largest
 from ..model.certificate import Certificate
 from ..model.problem import Problem
 from .curvature import PROBE
@@ -11,7 +11,8 @@ from .step import NEGLIGIBLE
 from .subspace import Subspace
 
 EXPANSION = 4.0  # the factor between trial steps
-CONTRACTIONS, EXPANSIONS = 6, 20  # their numbers, along a Newton step
+CONTRACTIONS = 6  # along a Newton step
+LONGEST = 100.0  # such a step, as a multiple of max(|x|, 1)
 
 
 def along_newton_step(space: Subspace) -> Array | None:
@@ -26,32 +27,36 @@ def along_newton_step(space: Subspace) -> Array | None:
     least += abs(c.v).dot(c.tolerances)  # what the feasibility tolerances are worth
     if gradient @ shares > 2 * least and largest(d) > EXPLORED:
         move = scale * d / max(1.0, PROBE * largest(d))
-        for count in range(CONTRACTIONS):
+        limit = LONGEST * problem.h.typical_x(c.point.x)
+        for _ in range(CONTRACTIONS):
             if -c.residual @ move <= least:
                 break
-            found = lowest_along(problem, c, move, 0 if count else EXPANSIONS, 0 * move, least)
+            found = lowest_along(problem, c, move, limit, 0 * move, least)
             if found is not None:
                 return found
-            move = move / EXPANSION
+            move, limit = move / EXPANSION, 0 * limit
     return None
 
 
 def lowest_along(
-    problem: Problem, c: Certificate, move: Array, expansions: int, slack: Array, least: float = 0.0
+    problem: Problem, c: Certificate, move: Array, limit: Array, slack: Array, least: float = 0.0
 ) -> Array | None:
     """The lowest point at ever longer multiples of a move, if the fall there exceeds `least`.
 
-    A first-order fall with derivatives of the size `slack` does not count.
+    They end at the `limit` in any variable. A first-order fall with derivatives of the size `slack`
+    does not count.
     """
     x, found = c.point.x, None
     lowest = -least - 2 * problem.value_noise(c.point, c.v)
-    for count in range(expansions + 1):
-        trial = in_domain(problem, x + EXPANSION**count * move)
-        rise = lagrangian_rise(problem, c, trial, short=not count) + 2 * slack.dot(abs(trial - x))
+    first = move
+    while move is first or all_true(abs(move) <= limit):
+        trial = in_domain(problem, x + move)
+        rise = lagrangian_rise(problem, c, trial, short=move is first) + 2 * slack.dot(abs(trial - x))
         if rise < lowest:
             lowest, found = rise, trial
         elif found is not None or not rise < 0:  # a fall that noise may explain can yet grow
             break
+        move = EXPANSION * move
     return found
 
 

@@ -30,8 +30,8 @@ from .valley import valley_goal
 FARTHEST = 0.3  # the longest move off a saddle, as a share of the variables' sizes
 SHORTER = 30.0  # factor on probes that prove too long
 UNSEEN = 0.01  # share of its terms at which the error of a derivative leaves it unknown
-# Such a variable is moved by these multiples of its size; by those above 1 while nothing changes.
-MULTIPLES = np.outer([FARTHEST / CLEAR, FARTHEST, *1e3 ** np.arange(1, 11)], [1, -1]).ravel()
+# Such a variable is moved by these multiples of max(|x|, 1); by over 1 while nothing changes.
+MULTIPLES = np.outer(FARTHEST * CLEAR ** np.arange(-1, 4), [1, -1]).ravel()
 
 
 class Restart(NamedTuple):
@@ -79,9 +79,9 @@ def descent(
 
     for d in filter(largest, directions):
         move = space.cone.scale * d / largest(d)
-        expansions = max(int(np.log(FARTHEST / largest(move / size)) / np.log(EXPANSION)), 1)
+        limit = np.maximum(FARTHEST * size, EXPANSION * abs(move))
         rise = lagrangian_rise(problem, c, in_domain(problem, x + move), short=True)
-        found = lowest_along(problem, c, move, expansions, abs(c.residual)) if rise < 0 else None
+        found = lowest_along(problem, c, move, limit, abs(c.residual)) if rise < 0 else None
         if found is not None:
             return Restart(found)
         quadratic = space.quadratic(move)
@@ -126,7 +126,7 @@ def _probe_lengths(
 def _far_off(problem: Problem, c: Certificate, test: KktTest) -> Array | None:
     """A lower point, further off in the variables whose derivatives differences could not see.
 
-    Those may be unused, or have units of 1e20, or be rounded on their way into a simulation.
+    Those may be unused, or have large units, or be rounded on their way into a simulation.
     """
     h, point = problem.h, c.point
     if point.exact:
@@ -140,11 +140,11 @@ def _far_off(problem: Problem, c: Certificate, test: KktTest) -> Array | None:
     direction = np.where(point.x < 0, -1, 1) * h.typical_x(point.x) * unseen
     noise, level = 2 * problem.value_noise(point, c.v), True
     for multiple in MULTIPLES:
-        if multiple > 1 and not level:
+        if abs(multiple) > 1 and not level:
             break
         trial = in_domain(problem, point.x + multiple * direction)
         rise = lagrangian_rise(problem, c, trial)
         if rise < -noise:
             return trial
-        level &= rise <= noise
+        level &= rise <= noise and not point.nonlinear(trial, problem.constraints(trial)).any()
     return None

@@ -104,7 +104,7 @@ class _Run:
         if self.fit is not None:
             self._switch(self.fit)
             return
-        if warm and warm.kinked and self._nonsmooth(warm=True):
+        if warm and warm.kinked and self._nonsmooth("warm start"):
             return
         if self.suits_barrier and _looks_sparse(problem, c) and self._interior_point(dense=False):
             return
@@ -119,13 +119,13 @@ class _Run:
         self.at = Iterate(c)  # the point from which the next algorithm starts
         self.kinks = KinkMonitor(self.problem, self.monitor.typical)
 
-    def _switch(self, algorithm: Algorithm, watched: bool = False, nonsmooth: bool = False) -> None:
+    def _switch(self, algorithm: Algorithm, watched: bool = False, nonsmooth: str = "") -> None:
         """Start a phase. Only the general algorithms are `watched` for slow progress and kinks."""
         self.phase = Phase(self.monitor, self.record, algorithm, self.at)
         self.progress = None
         if watched:
             self.progress = ProgressMonitor(self.problem, self.at.certificate, self.kinks)
-        self.nonsmooth = nonsmooth
+        self.nonsmooth = nonsmooth  # why nonsmooth BFGS runs, if it does
 
     def _general(self) -> None:
         """Start SQP, or the proximal gradient method where that does not suit."""
@@ -225,10 +225,12 @@ class _Run:
             pass
         elif ended and self.nonsmooth:
             self._leave_nonsmooth()
-        elif Event.KINKS in events and self._nonsmooth():
+        elif Event.KINKS in events and self._nonsmooth("kinks", HAND_OVERS):
             pass
         elif Event.CONCAVE in events and self._suits_homotopy and self._may_try("homotopy"):
             self._homotopy()
+        elif Event.VALLEY in events and self._nonsmooth("valley"):
+            pass
         elif slow and self._interior_point(dense=Event.VERY_SLOW in events):
             pass
         elif wants_full_hessian and self._may_try("full Hessian"):
@@ -240,8 +242,8 @@ class _Run:
         elif ended and Event.KINKS not in events:
             if self.progress is None:
                 self._general()
-            elif not (self._interior_point(dense=True) or blocked or self.tries["nonsmooth"]):
-                self._nonsmooth()  # SQP may have landed on a kink that no step has crossed
+            elif not (self._interior_point(dense=True) or blocked or self.tries["kinks"]):
+                self._nonsmooth("stall")  # SQP may have landed on a kink that no step has crossed
         return None
 
     def _may_try(self, fallback: str, most: int = 1) -> bool:
@@ -292,15 +294,16 @@ class _Run:
         self.at = Iterate(self.first)
         self._switch(partial(homotopy, length=length))
 
-    def _nonsmooth(self, warm: bool = False) -> bool:
-        """Start nonsmooth BFGS, if it suits the problem and has a try left."""
-        if not (self.problem.suits_sqp and self.small and self._may_try("nonsmooth", HAND_OVERS)):
+    def _nonsmooth(self, reason: str, most: int = 1) -> bool:
+        """Start nonsmooth BFGS, if it suits the problem and has a try left for that reason."""
+        if not (self.problem.suits_sqp and self.small and self._may_try(reason, most)):
             return False
         self.f_has_jumped |= bool(self.kinks.jumps[-1])
         self._handed_over = self.at.certificate
         scale = variable_scales(self.problem, self._handed_over, self.monitor.typical.length)
         self.problem.accuracy.restart(scale)
-        self._switch(partial(nonsmooth_bfgs, scale=scale, warm=warm), nonsmooth=True)
+        options = {"warm": reason == "warm start", "certifies": reason != "valley"}
+        self._switch(partial(nonsmooth_bfgs, scale=scale, **options), nonsmooth=reason)
         return True
 
     def _leave_nonsmooth(self) -> None:
@@ -308,7 +311,9 @@ class _Run:
         start, end, exit_ = self._handed_over, self.at.certificate, self.phase.exit
         lower = end.fun < start.fun or start.infeasibility > 1
         c = end if lower and end.infeasibility <= max(start.infeasibility, 1) else start
-        if self.tries["nonsmooth"] >= HAND_OVERS and exit_ is not ExitReason.FINISHED:
+        if c is start and self.nonsmooth == "stall":
+            return
+        if self.tries["kinks"] >= HAND_OVERS and exit_ is not ExitReason.FINISHED:
             self.problem.accuracy.measure(c.point.x, thorough=True)
         self._move_to(certify_start(self.problem, c.point.x) or c)
         self._general()

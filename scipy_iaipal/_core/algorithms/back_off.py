@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..model.arrays import TINY, Array, largest
+from ..model.arrays import FINEST, TINY, Array, largest
 from ..model.certificate import Certificate
 from ..model.problem import Problem
 
@@ -13,8 +13,6 @@ FLATTER = 30.0  # where the gradient vanishes, the steepest one over this stands
 
 def backed_off_limits(problem: Problem, margin: Array) -> tuple[Array, Array]:
     """The constraints' limits, with inequalities tightened by `margin`, so as to end feasible."""
-    if not problem.has_inequalities:
-        return problem.lower, problem.upper
     margin = np.minimum(margin, (problem.upper - problem.lower) / 4)
     return problem.lower + margin, problem.upper - margin
 
@@ -24,7 +22,10 @@ def residual_goal(problem: Problem, c: Certificate, steepest: float) -> float:
     tolerances, point = problem.tolerances, c.point
     if tolerances.stationarity is not None:
         return tolerances.stationarity
-    size = max(largest(point.g), steepest / FLATTER)
+    # A start far up a wall is no guide. The value of f is one, unless it tends to zero.
+    implied = FLATTER * abs(c.fun) / (largest(point.x) + TINY)
+    size = steepest / FLATTER
+    size = max(largest(point.g), implied if FINEST * steepest < implied < size else size)
     if c.fun != point.f:
         of_h = min(largest(c.subgradient), abs(c.fun - point.f) / (abs(point.x).sum() + TINY))
         size = max(size, of_h) if math.isfinite(of_h) else size

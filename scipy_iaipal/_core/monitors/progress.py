@@ -17,6 +17,7 @@ SLOW_LARGE = 20  # iterations on a large problem before a sparse Hessian is look
 SLOW_SMALL = 80  # the same on a small one, with one more for each variable
 DEAR = 10  # and so many more for each variable, before a dense one is differenced
 CRAWL, FEW = 40, 100  # the least iterations, and variables, for which a full Hessian is measured
+AMPLE = 4  # iterations for each variable, in which a quasi-Newton model should have settled
 # With so many constraints, factorisations outweigh given gradients. The run is then slow once it
 # has made about as many as the interior-point method would need.
 MANY_CONSTRAINTS, FACTORISATIONS = 5000, 40
@@ -33,6 +34,7 @@ class Event(Enum):
     CONCAVE = auto()  # on a large problem, f curves down along the first steps
     SLOW = auto()  # the residual falls so slowly that a sparse Hessian would pay
     VERY_SLOW = auto()  # a small problem is so slow that even a dense one would
+    VALLEY = auto()  # with bounds alone, the Hessian model has had ample time and is still slow
     ILL_CONDITIONED = auto()  # at its pace, the run would take more gradients than a full Hessian
     STILL_INFEASIBLE = auto()  # the violation has stopped falling
 
@@ -82,7 +84,10 @@ class ProgressMonitor:
         if count % WINDOW:
             return events
         late = count - (SLOW_SMALL + n if small else SLOW_LARGE)
-        if late >= 0 and c.optimality > self._earlier / FAST:
+        slow = c.optimality > self._earlier / FAST
+        if slow and count >= max(CRAWL, AMPLE * n) and not (len(c.v) or problem.has_hessian):
+            events.add(Event.VALLEY)
+        if slow and late >= 0:
             dense = small and (problem.has_hessian or late >= DEAR * n)
             events.add(Event.VERY_SLOW if dense else Event.SLOW)
         self._earlier, lowest = c.optimality, self._lowest[-1]

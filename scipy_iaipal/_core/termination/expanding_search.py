@@ -51,7 +51,9 @@ def lowest_along(
     first = move
     while move is first or all_true(abs(move) <= limit):
         trial = in_domain(problem, x + move)
-        rise = lagrangian_rise(problem, c, trial, short=move is first) + 2 * slack.dot(abs(trial - x))
+        rise = lagrangian_rise(problem, c, trial, short=move is first) + 2 * slack.dot(
+            abs(trial - x)
+        )
         if rise < lowest:
             lowest, found = rise, trial
         elif found is not None or not rise < 0:  # a fall that noise may explain can yet grow

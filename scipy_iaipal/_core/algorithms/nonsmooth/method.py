@@ -29,8 +29,13 @@ SMOOTH_STEPS = 3  # that must show no kink, after a warm start or once they gain
 PATIENCE = 5  # iterations without progress for each variable, and for five more
 
 
-def nonsmooth_bfgs(problem: Problem, start: Certificate, scale: Array, warm: bool) -> Iterates:
-    """Yield x after each QP. `warm` says that only an earlier run has suggested a kink."""
+def nonsmooth_bfgs(
+    problem: Problem, start: Certificate, scale: Array, warm: bool, certifies: bool
+) -> Iterates:
+    """Yield x after each QP. `warm` says that only an earlier run has suggested a kink.
+
+    Unless it `certifies`, step 3 is left out: a smooth but narrow valley can pass for a kink.
+    """
     n = len(scale)
     state, bundle = State(problem, start, scale), Bundle(n)
     idle = smooth = waited = 0
@@ -50,11 +55,12 @@ def nonsmooth_bfgs(problem: Problem, start: Certificate, scale: Array, warm: boo
                 if warm and len(bundle) == SMOOTH_STEPS and not len(state.kinked(bundle.cuts())):
                     return ExitReason.FINISHED
                 if state.decrease <= state.tolerance and largest(qp.d / state.scale) <= NEAR / 3:
-                    smooth = 0 if len(state.kinked(state.near(bundle.cuts()))) else smooth + 1
+                    kinked = certifies and len(state.kinked(state.near(bundle.cuts())))
+                    smooth = 0 if kinked else smooth + 1
                 if smooth > SMOOTH_STEPS:
                     return ExitReason.FINISHED
                 waited += BUNDLE_STEPS
-                if found is None and waited > n:  # 3.
+                if certifies and found is None and waited > n:  # 3.
                     found = bundle_step(state, bundle.cuts())
                     waited *= isinstance(found, np.ndarray)  # one that succeeds is repeated
 

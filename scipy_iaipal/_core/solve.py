@@ -299,8 +299,8 @@ class _Run:
         if not (self.problem.suits_sqp and self.small and self._may_try(reason, most)):
             return False
         self.f_has_jumped |= bool(self.kinks.jumps[-1])
-        self._handed_over = self.at.certificate
-        scale = variable_scales(self.problem, self._handed_over, self.monitor.typical.length)
+        c = self._handed_over = self.at.certificate
+        scale = variable_scales(self.problem, c, self.monitor.typical.length, self.start.point)
         self.problem.accuracy.restart(scale)
         options = {"warm": reason == "warm start", "certifies": reason != "valley"}
         self._switch(partial(nonsmooth_bfgs, scale=scale, **options), nonsmooth=reason)

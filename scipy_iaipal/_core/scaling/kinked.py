@@ -4,18 +4,24 @@ import numpy as np
 
 from ..model.arrays import TINY, Array, clip, largest
 from ..model.certificate import Certificate
+from ..model.point import Point
 from ..model.problem import Problem
 
-OVERSIZE = 1e3  # a variable whose term is so many times the others' has started far too large
+SPREAD = 1e3  # the most by which a variable's term, or its scale, may exceed the others'
 
 
-def variable_scales(problem: Problem, c: Certificate, size: Array) -> Array:
-    """The `size` of each variable, raised to that at which it matters to the Lagrangian."""
+def variable_scales(problem: Problem, c: Certificate, size: Array, start: Point) -> Array:
+    """The `size` of each variable, raised to that at which it matters to the Lagrangian.
+
+    So an intercept gets the scale of a slope's whole term. A derivative that is small at c alone,
+    and not at the `start`, shows a minimum and no unit.
+    """
     h, point = problem.h, c.point
-    derivatives = point.gradient_terms(c.v_estimate) + TINY
+    now, then = (each.gradient_terms(c.v_estimate) + TINY for each in (point, start))
+    derivatives = np.maximum(now, then * (largest(now * size) / (largest(then * size) + TINY)))
     terms = largest(derivatives * point.x) + abs(point.f)
     if terms:
-        size = np.minimum(size, OVERSIZE * terms / derivatives)
-    most = np.minimum(largest(size) or 1.0, np.maximum(h.upper - h.lower, size))
+        size = np.minimum(size, SPREAD * terms / derivatives)
+    most = np.minimum(SPREAD * largest(size) or 1.0, np.maximum(h.upper - h.lower, size))
     scale = clip(largest(derivatives * size) / derivatives, size, most) if size.any() else most
     return np.where(scale > 0, scale, 1.0)

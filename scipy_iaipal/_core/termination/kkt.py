@@ -65,7 +65,7 @@ def kkt_test(problem: Problem, c: Certificate, H: Curvature, typical: TypicalX) 
     excused = np.maximum(error, beyond)
     if np.count_nonzero(excused) or point.c_errors:
         lengths = np.minimum(typical.known, typical_x)
-        spans = typical.size if point.exact else typical.spans(point.J)
+        spans = typical.size if point.exact or point.radius else typical.spans(point.J)
         nearby = scale + np.sqrt(diagonal * variation) + diagonal * lengths + change
         nearby += variation / (np.maximum(spans, typical_x) + TINY)
         shares = excused / (nearby + TINY)

@@ -50,11 +50,13 @@ def descent(
     """
     c, test, x = at.certificate, at.test, at.certificate.point.x
     assert test is not None
-    if c.point.radius or (problem.feasibility_only and not c.fun):
+    if problem.feasibility_only and not c.fun:
         return None
     found = _far_off(problem, c, test)
     if found is not None:
         return Restart(found)
+    if c.point.radius:
+        return None
 
     goal = (at.goal if test.passes else valley_goal(problem, c, test, typical)) - c.error
     valley = any_true(abs(c.residual) > goal)
@@ -131,7 +133,8 @@ def _far_off(problem: Problem, c: Certificate, test: KktTest) -> Array | None:
     h, point = problem.h, c.point
     if point.exact:
         return None
-    unseen = (point.gradient_error(c.v) >= UNSEEN * test.scale) & h.movable & (point.g == 0)
+    unseen = (point.gradient_error(c.v) >= UNSEEN * test.scale) & h.movable
+    unseen &= point.radius > 0 or point.g == 0  # the differences at a kink mix the variables
     if not np.count_nonzero(unseen):
         return None
     only_inactive = (point.J.abs_tdot(np.ones(point.J.m)) > 0) & (point.J.abs_tdot(abs(c.v)) == 0)

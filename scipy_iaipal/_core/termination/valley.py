@@ -53,9 +53,8 @@ def is_far_from_goal(
 ) -> bool:
     """Whether the goal is missed by so much that a success must be denied."""
     beyond = abs(c.residual) - MARGIN * c.error - ROUNDING / CLEAR * test.scale
-    if test.variation > STIFF * abs(c.fun) and not _is_zero(
-        problem.tolerances.relative, c, test, typical
-    ):
+    stiff = test.variation > STIFF * abs(c.fun) and not c.point.radius
+    if stiff and not _is_zero(problem.tolerances.relative, c, test, typical):
         beyond = np.maximum(beyond, c.error / CLEAR)
     beyond = beyond / CLEAR - goal
     if not any_true(beyond > 0):

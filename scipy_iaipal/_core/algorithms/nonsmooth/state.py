@@ -6,17 +6,18 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf
 
 from ...hessians.dense import bfgs
-from ...model.arrays import NOISE, TINY, ZERO_AT_KINK, Array, clip, finite, largest
+from ...model.arrays import CLEAR, NOISE, TINY, ZERO_AT_KINK, Array, clip, finite, largest
 from ...model.certificate import Certificate
-from ...model.feasibility import feasibility_tolerances
+from ...model.feasibility import OFFSET, feasibility_tolerances
 from ...model.problem import Problem
+from ...scaling.kinked import SPREAD
 from ..back_off import backed_off_limits
 from .cuts import NEAR, Cuts
 from .sampling import SQUARE, Sampler
 from .subproblem import Solution, solve_subproblem
 
 TOLERANCES = 10.0  # of |f + h|, that the linearisation errors of a certificate may add up to
-RESOLUTION = 1e3  # and so many times the rounding in f, since a gradient needs room in one piece
+RESOLUTION = 1e3  # and so many times the noise, since differences need room; else its root
 BACK_OFF = 0.1  # share of its tolerance by which an inequality is tightened, so as to end feasible
 PENALTY = 1.5  # on a violation in the merit function, over the multiplier
 DAMPING = 0.1  # Powell's: the least share of its curvature along a step that B keeps
@@ -72,9 +73,11 @@ class State:
 
         value = abs(f + problem.h.value(x))
         tol = problem.tolerances.relative
-        self.tolerance: float = TOLERANCES * tol * value + RESOLUTION * self.noise
-        if value <= ZERO_AT_KINK * self.spread.dot(np.minimum(abs(x), self.scale)):
-            self.tolerance += ZERO_AT_KINK * self.spread.dot(self.scale)
+        resolution = RESOLUTION ** (0.5 if point.exact else 1)
+        self.tolerance: float = TOLERANCES * tol * value + resolution * self.noise
+        sizes = clip(abs(x) / OFFSET, 1.0, self.scale)  # a larger one may hold an offset
+        if value <= ZERO_AT_KINK * self.spread.dot(np.minimum(abs(x), sizes)):
+            self.tolerance += ZERO_AT_KINK * self.spread.dot(sizes)
         worthless = self.tolerance / (abs(v) * np.count_nonzero(v) + TINY)
         self.tolerances = np.minimum(feasibility_tolerances(problem, self.centre, v), worthless)
         self.limits = backed_off_limits(problem, BACK_OFF * self.tolerances)
@@ -114,7 +117,10 @@ class State:
         self.multipliers = (self.multipliers + qp.v) / 2
         least = PENALTY * abs(qp.v)
         self._penalties = np.maximum(least, (self._penalties + least) / 2)
-        self.spread = np.maximum(self.centre.gradient_terms(qp.v), MEMORY * self.spread)
+        terms = self.centre.gradient_terms(qp.v)
+        # The steep gradients of a far start must not loosen the tolerances near the answer.
+        drop = largest(terms * self.scale) / (largest(self.spread * self.scale) + TINY)
+        self.spread = np.maximum(terms, MEMORY * min(CLEAR * drop or 1.0, 1.0) * self.spread)
         self.decrease = float(qp.d @ self.B @ qp.d)
         self.merit = self._merit_at(self._x, self.centre.f, self.centre.constraints)
         return qp
@@ -147,7 +153,7 @@ class State:
         """Make x the iterate. B is to learn from the step if it was `searched` for."""
         self.searched = searched and x is not self._x
         # The scales grow with the distance travelled, and shrink with x as a whole.
-        self.scale = np.minimum(np.maximum(self.scale, abs(x - self._origin)), max(1, largest(x)))
+        self.scale = clip(self.scale, abs(x - self._origin), SPREAD * max(1, largest(x)))
         self._x = x
 
     def rounded(self, small: Array) -> Array | None:

@@ -309,10 +309,10 @@ class _Run:
     def _leave_nonsmooth(self) -> None:
         """Go back to SQP, from the better end. After the last try, small kinks count as noise."""
         start, end, exit_ = self._handed_over, self.at.certificate, self.phase.exit
-        lower = end.fun < start.fun or start.infeasibility > 1
-        c = end if lower and end.infeasibility <= max(start.infeasibility, 1) else start
-        if c is start and self.nonsmooth == "stall":
+        if self.nonsmooth == "stall" and end.fun >= start.fun:
             return
+        lower = end.fun <= start.fun or start.infeasibility > 1
+        c = end if lower and end.infeasibility <= max(start.infeasibility, 1) else start
         if self.tries["kinks"] >= HAND_OVERS and exit_ is not ExitReason.FINISHED:
             self.problem.accuracy.measure(c.point.x, thorough=True)
         self._move_to(certify_start(self.problem, c.point.x) or c)

@@ -19,9 +19,7 @@ from ...model.problem import Problem
 NAME = "barrier"  # of the method, in `result.route`
 GRADIENT = 10.0  # scaling gives each function's gradient this norm
 MAX_GRADIENT = 100.0  # larger multipliers scale the errors
-NEGLIGIBLE = (
-    1e-8  # a constraint's gradient that is so small beside the largest is scaled like that one
-)
+NEGLIGIBLE = 1e-8  # a gradient that is so small beside the largest is scaled like that one
 
 
 class SlackForm:

@@ -266,7 +266,7 @@ def _secants(problem: Problem, point: Point, scale: Array) -> Array:
     if not (np.count_nonzero(point.g) and point.J.lengths()[problem.A.m :].all()):
         size = largest(x / scale) or 1.0
         y = x + inward(x, size * scale, h.lower, h.upper)
-        slopes[-1] = abs(problem.f.value(y) - point.f) / size
+        slopes[-1] = abs(problem.f.value(y) - point.f) / (size * len(x))
         slopes[:m] = abs(problem.constraints(y) - point.constraints) / size
     return np.where((slopes > 0) & (slopes < np.inf), slopes, 1.0)
 

@@ -112,7 +112,7 @@ class Sensitivity:
             newton = self._kkt.solve(1, -self._kkt.residual[:, None], 0, 0)[0].ravel()
         for words in self.doubts:
             warn(words)
-        # The bundle method may stop far from its kink, and its multipliers are for both sides.
+        # Nonsmooth BFGS may stop far from its kink, and its multipliers are for both sides.
         bundle = result.get("kinks") or result.get("route") == "bundle"
         if bundle or at.is_kinked(self._given, newton):
             self._warn("The solution lies on or near a kink, where these derivatives do not hold.")

@@ -34,7 +34,8 @@ def nonsmooth_bfgs(
 ) -> Iterates:
     """Yield x after each QP. `warm` says that only an earlier run has suggested a kink.
 
-    Unless it `certifies`, step 3 is left out: a smooth but narrow valley can pass for a kink.
+    Unless it `certifies`, step 3 is left out: a smooth but narrow valley can pass for a kink. What
+    remains is an SQP method, and results name it so.
     """
     n = len(scale)
     state, bundle = State(problem, start, scale), Bundle(n)
@@ -68,7 +69,7 @@ def nonsmooth_bfgs(
                 yield found
             else:
                 c = certify(problem, state.centre, qp.v, 0.0, normal=qp.normal)
-                yield Iterate(c, "bundle", qp.d, interior=True)
+                yield Iterate(c, "bundle" if certifies else "newton", qp.d, interior=True)
             x = found if isinstance(found, np.ndarray) else line_search(state, qp)  # 4.
             state.move_to(x, searched=x is not found)
     return ExitReason.STALLED

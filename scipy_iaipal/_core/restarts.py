@@ -1,10 +1,13 @@
 """Restarts of the default method from lower points: step 4 of the termination step."""
 
+import numpy as np
+
+from .model.arrays import Array
 from .model.certificate import Certificate, certify_start
 from .monitors.convergence import ConvergenceMonitor
 from .termination.candidate import Candidate
 from .termination.refutation import refutes
-from .termination.second_order import Restart, descent
+from .termination.second_order import descent
 
 RESTARTS = 30  # the most in one run
 
@@ -26,33 +29,34 @@ class Restarts:
         self.left: Candidate | None = None
         self._level = 0.0  # the value that a run from the lower point has to get below
 
-    def lower_point(self, at: Candidate) -> Restart | None:
+    def lower_point(self, at: Candidate) -> Array | None:
         """One that the second-order check finds, or else one that the run has seen."""
         problem, typical = self.problem, self.monitor.typical
         if not at.passes:
             return descent(problem, at, typical, [at.certificate.point.x])
-        return descent(problem, at, typical, self.monitor.path) or self.refutation(at)
+        found = descent(problem, at, typical, self.monitor.path)
+        return self.refutation(at) if found is None else found
 
-    def refutation(self, at: Candidate) -> Restart | None:
+    def refutation(self, at: Candidate) -> Array | None:
         """The lowest feasible iterate or the lowest sample of f, if it refutes a candidate."""
         problem, work, lowest = self.problem, self.problem.work, self.monitor.lowest
         if lowest and refutes(problem, at, lowest.point.x, lowest.point.f):
-            return Restart(lowest.point.x)
+            return lowest.point.x
         sampled = work.lowest_value < at.certificate.point.f and not problem.feasibility_only
         if sampled and refutes(problem, at, work.lowest_x, work.lowest_value):
-            return Restart(work.lowest_x)
+            return np.asarray(work.lowest_x)
         return None
 
-    def leave(self, at: Candidate, restart: Restart) -> Certificate | None:
+    def leave(self, at: Candidate, x: Array) -> Certificate | None:
         """The start of the next phase; None if the functions are not finite there."""
         problem, c = self.problem, at.certificate
         problem.accuracy.control_errors(False)
-        lower = certify_start(problem, restart.x)
+        lower = certify_start(problem, x)
         if lower is not None:
             self.count += 1
             self.left = at if at.passes else None
             self._level = c.fun - problem.value_noise(c.point, c.v)
-            if restart.x is c.point.x:  # another algorithm is to try from the same point
+            if x is c.point.x:  # another algorithm is to try from the same point
                 self._level -= problem.tolerances.relative * abs(c.fun)
         return lower
 

@@ -23,7 +23,7 @@ from .algorithms.primal_dual.method import primal_dual
 from .algorithms.proximal_gradient.method import proximal_gradient
 from .algorithms.sqp.method import sqp
 from .hessians.sparse import DifferencedHessian, GivenHessian, Hessian, NotSparse
-from .model.arrays import inward, largest
+from .model.arrays import Array, inward, largest
 from .model.certificate import Certificate, certify_start
 from .model.iterate import JUMP, Algorithm, ExitReason, Iterate
 from .model.matrix import DENSE_VARIABLES, SPARSE_ROWS, SPARSE_SHARE
@@ -39,7 +39,6 @@ from .restoration import restore
 from .scaling.first_step import Scales, scales
 from .scaling.kinked import variable_scales
 from .termination.candidate import Candidate
-from .termination.second_order import Restart
 
 HOPELESS = ExitReason.UNDEFINED, ExitReason.INEXACT_PROX  # no other algorithm would get further
 HAND_OVERS, RESTORATIONS = 2, 4  # tries of these fallbacks between restarts
@@ -81,14 +80,14 @@ class _Run:
             left = self.restarts.still_best(last.certificate)
             if ended and left:
                 return self._outcome(left)
-            restart = self._lower_point(last) if ended else None  # 4.
-            if restart and self.restarts.count == RESTARTS:
-                return Outcome(Status.STALLED, last)
-            lower = restart and self.restarts.leave(last, restart)
-            if restart and lower:
-                self._begin(lower, restart.warm)
-                self._verify()  # a wrong derivative may be what hid the lower point
-                continue
+            x = self._lower_point(last) if ended else None  # 4.
+            if x is not None:
+                if self.restarts.count == RESTARTS:
+                    return Outcome(Status.STALLED, last)
+                if lower := self.restarts.leave(last, x):
+                    self._begin(lower, None)
+                    self._verify()  # a wrong derivative may be what hid the lower point
+                    continue
             infeasible = None if converged else self._fall_back(events, ended)  # 5.
             if infeasible or self.phase.exit:
                 return infeasible or self._outcome(last)
@@ -188,7 +187,7 @@ class _Run:
 
     # 4. Lower points.
 
-    def _lower_point(self, at: Candidate) -> Restart | None:
+    def _lower_point(self, at: Candidate) -> Array | None:
         """One is sought where a phase has converged, or has stalled in what may be a valley."""
         if not at.passes:
             hopeless = self.nonsmooth or self.phase.exit in HOPELESS
@@ -197,7 +196,7 @@ class _Run:
         # A Gauss-Newton step sees along a valley that is too flat for the other algorithms.
         unseen = self.fit and not at.iterate.gauss_newton
         if restart is None and unseen and work.nit < work.maxiter:
-            return Restart(at.certificate.point.x)
+            return at.certificate.point.x
         return restart
 
     def _outcome(self, at: Candidate) -> Outcome:
@@ -206,7 +205,7 @@ class _Run:
             return Outcome(Status.STALLED, at, kinked=self.kinks.jumps.nonzero()[0].tolist())
         if not at.passes:
             return self.phase.outcome()
-        refuted = at is self.restarts.left and self.restarts.refutation(at)
+        refuted = at is self.restarts.left and self.restarts.refutation(at) is not None
         f_is_kinked = self.f_has_jumped or len(at.certificate.v) in at.iterate.kinks
         kinked = f_is_kinked and hides_kinks(self.problem, at, self.monitor.typical)
         return Outcome(Status.STALLED if refuted or kinked else Status.SUCCESS, at)
@@ -225,12 +224,12 @@ class _Run:
             pass
         elif ended and self.nonsmooth:
             self._leave_nonsmooth()
-        elif Event.KINKS in events and self._nonsmooth("kinks", HAND_OVERS):
+        elif (Event.KINKS in events and self._nonsmooth("kinks", HAND_OVERS)) or (
+            Event.VALLEY in events and self._nonsmooth("valley")
+        ):
             pass
         elif Event.CONCAVE in events and self._suits_homotopy and self._may_try("homotopy"):
             self._homotopy()
-        elif Event.VALLEY in events and self._nonsmooth("valley"):
-            pass
         elif slow and self._interior_point(dense=Event.VERY_SLOW in events):
             pass
         elif wants_full_hessian and self._may_try("full Hessian"):
@@ -302,8 +301,9 @@ class _Run:
         c = self._handed_over = self.at.certificate
         scale = variable_scales(self.problem, c, self.monitor.typical.length, self.start.point)
         self.problem.accuracy.restart(scale)
-        options = {"warm": reason == "warm start", "certifies": reason != "valley"}
-        self._switch(partial(nonsmooth_bfgs, scale=scale, **options), nonsmooth=reason)
+        warm, certifies = reason == "warm start", reason != "valley"
+        algorithm = partial(nonsmooth_bfgs, scale=scale, warm=warm, certifies=certifies)
+        self._switch(algorithm, nonsmooth=reason)
         return True
 
     def _leave_nonsmooth(self) -> None:
@@ -315,6 +315,8 @@ class _Run:
         c = end if lower and end.infeasibility <= max(start.infeasibility, 1) else start
         if self.tries["kinks"] >= HAND_OVERS and exit_ is not ExitReason.FINISHED:
             self.problem.accuracy.measure(c.point.x, thorough=True)
+        if self.nonsmooth == "valley" and self.at.curvature:
+            self.warm = WarmStart(c.v, 0.0, self.at.curvature())
         self._move_to(certify_start(self.problem, c.point.x) or c)
         self._general()
 

@@ -23,7 +23,7 @@ def residual_goal(problem: Problem, c: Certificate, steepest: float) -> float:
     if tolerances.stationarity is not None:
         return tolerances.stationarity
     # A start far up a wall is no guide. The value of f is one, unless it tends to zero.
-    implied = FLATTER * abs(c.fun) / (largest(point.x) + TINY)
+    implied = point.exact * FLATTER * abs(c.fun) / (largest(point.x) + TINY)
     size = steepest / FLATTER
     size = max(largest(point.g), implied if FINEST * steepest < implied < size else size)
     if c.fun != point.f:

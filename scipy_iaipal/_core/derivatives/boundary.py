@@ -115,5 +115,5 @@ def _extrapolated(near: Jacobian, far: Jacobian) -> Jacobian:
     if errors is not None and other_errors is not None:
         # The change is of first order, and what it leaves is put at a tenth of it.
         error = 2 * errors.jacobian.data + other_errors.jacobian.data + abs(change) / CLEAR
-        errors = errors._replace(jacobian=Matrix(error), kinked=False)
+        errors = errors._replace(jacobian=Matrix(error))
     return Matrix(J.data + change), errors

@@ -100,7 +100,7 @@ class Controlled:
         lengths = np.minimum(self.steps.lengths(x), reach)
         self._measure_noise(x, value, terms, lengths)
         moving = sample.moving(x, value, AROUND * reach, (1, -1))
-        best, step, natural, kinked = self._search(x, value, terms, moving)
+        best, step, natural = self._search(x, value, terms, moving)
         if retry and any_true(LONGER * natural < FIRST_SPAN * lengths):
             self.forget()  # it was the rounding of far larger values
             return self.jacobian(x, value, terms, retry=False)
@@ -111,7 +111,7 @@ class Controlled:
         smooth = best.truncation <= SMOOTH * abs(best.curvature) * step[layout.column]
         best = best._replace(error=error, curvature=best.curvature * smooth)
         self.last = x, step, best
-        return self._result(best, kinked)
+        return self._result(best)
 
     def nearby(self, x: Array, value: Array) -> tuple[Matrix, Errors] | None:
         """Forward differences less the curvature at the last point; None if those are too poor."""
@@ -141,21 +141,19 @@ class Controlled:
         near = self.last and all_true(abs(x - self.last[0]) <= AROUND * self.domain.reach)
         return self.last[2].curvature if self.last and near else None
 
-    def _result(self, found: Estimate, kinked: bool = False) -> tuple[Matrix, Errors]:
+    def _result(self, found: Estimate) -> tuple[Matrix, Errors]:
         """An entry within its error of zero is zero: scaled up, it would pose as a constraint."""
         matrix, size = self.sample.layout.matrix, abs(found.derivative)
         zero = size <= found.error
-        errors = Errors(
-            self.noise, matrix(found.error + size * zero), matrix(abs(found.curvature)), kinked
-        )
+        errors = Errors(self.noise, matrix(found.error + size * zero), matrix(abs(found.curvature)))
         return matrix(np.where(zero, 0.0, found.derivative)), errors
 
     def _search(
         self, x: Array, value: Array, terms: Array, pending: Array
-    ) -> tuple[Estimate, Array, Array, bool]:
+    ) -> tuple[Estimate, Array, Array]:
         """Steps 2 and 3, for a mask of variables.
 
-        Returns the best estimate, its steps, the longest natural steps, and whether x is on a kink.
+        Returns the best estimate, its steps, and the longest natural steps.
         """
         layout, reach, least = self.sample.layout, self.domain.reach, shortest(x)
         step, known = self.steps.central(x), self._samples
@@ -163,10 +161,9 @@ class Controlled:
             step = known.step  # whose values are at hand
         elif known and self.last is None:
             step = step / UNEVEN  # x may have been sampled before
-        first_step = best_step = step
+        best_step = step
         longest = FARTHEST * reach
-        best = new = first = self._estimate(x, value, step, pending)
-        kinked = np.zeros(len(x), bool)
+        best = new = self._estimate(x, value, step, pending)
         for count in range(1, TRIES + 1):
             factor, relative_noise = self._step_factor(x, step, new, best)
             changed = layout.column_max(new.changed | best.changed)
@@ -174,7 +171,7 @@ class Controlled:
             # A variable that changed nothing is tried once more, further away.
             wanted = np.where(changed, step * factor, np.maximum(step, AROUND * reach))
             wanted = clip(np.minimum(wanted, natural), least, np.maximum(longest, step))
-            pending = pending & ~kinked & (abs(np.log(wanted / step)) > np.log(WORTHWHILE))
+            pending = pending & (abs(np.log(wanted / step)) > np.log(WORTHWHILE))
             if count == TRIES or not any_true(pending):
                 break
             longest = np.where(pending & (wanted < step), wanted, longest)
@@ -183,14 +180,10 @@ class Controlled:
             best = best.merged(new, pending[layout.column])
             improved = layout.column_max(new.changed & (new.error == best.error)) > 0
             best_step = np.where(pending & improved, step, best_step)
-            # Truncation falls as the square of the step, but not where x is on a kink.
-            before, after = layout.column_max(first.truncation), layout.column_max(new.truncation)
-            level = (before < 2 * after) & (after < 2 * before)
-            kinked |= pending & level & (LONGER * step < first_step)
         best_step = np.maximum(np.minimum(best_step, natural), least)
         self.sample.note_used(best.changed)
         self.steps.tune(x, best_step, self.sample.used, relative_noise)
-        return best, best_step, natural, any_true(kinked)
+        return best, best_step, natural
 
     def _sampled(
         self, x: Array, value: Array, step: Array, moving: Array, count: int

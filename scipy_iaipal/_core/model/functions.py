@@ -12,7 +12,6 @@ class Errors(NamedTuple):
     noise: Array  # a bound for each value
     jacobian: Matrix  # a bound for each entry
     curvature: Matrix | None  # the size of d2 output_i / d x_j2, if differences showed it
-    kinked: bool = False  # whether their error failed to fall with their step
 
 
 class Accuracy(Protocol):

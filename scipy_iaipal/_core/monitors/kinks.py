@@ -42,8 +42,6 @@ class KinkMonitor:
         if ahead is not None:
             self.jumps += ahead
             self._active |= ahead[:-1] | (c.v != 0)
-        if new.f_errors is not None and new.f_errors.kinked:
-            self.jumps[-1] += SURE
         if not slow:
             return
         s = new.x - old.x

@@ -84,8 +84,11 @@ class ProgressMonitor:
         if count % WINDOW:
             return events
         late = count - (SLOW_SMALL + n if small else SLOW_LARGE)
+        # The dearer a gradient is, the sooner a valley is left to nonsmooth BFGS.
+        ample = SLOW_SMALL if c.point.exact else CRAWL if c.point.uncontrolled else CRAWL / 2
         slow = c.optimality > self._earlier / FAST
-        if slow and count >= max(CRAWL, AMPLE * n) and not (len(c.v) or problem.has_hessian):
+        plain = not (len(c.v) or problem.has_hessian or problem.accuracy.noisy)
+        if slow and plain and count >= max(ample, AMPLE * n):
             events.add(Event.VALLEY)
         if slow and late >= 0:
             dense = small and (problem.has_hessian or late >= DEAR * n)

@@ -33,13 +33,11 @@ def variable_scale(problem: Problem, point: Point) -> Array:
     sizes = abs(np.array([point.x, width, point.g, J.abs_tdot(np.ones(J.m)), roots]))
     logs = np.log2(sizes)  # a row for each kind of hint; not finite where it says nothing
     logs[2:] *= -1
-    if largest(_centred(logs, movable)[0].ravel()) < HARMLESS:
-        return np.ones(n)
     faint = (sizes > 0) & (sizes < NEGLIGIBLE * sizes.max(axis=1, keepdims=True))
     if faint.any():
         logs[faint & ~_confirmed(logs)] = np.nan
-        if largest(_centred(logs, movable)[0].ravel()) < HARMLESS:
-            return np.ones(n)
+    if largest(_centred(logs, movable)[0].ravel()) < HARMLESS:
+        return np.ones(n)
     logs[3] = np.where(sizes[3] > 0, _column_hint(J), np.nan)
     return np.asarray(2.0 ** np.round(_pooled(*_centred(logs, movable))))
 
@@ -48,15 +46,6 @@ def jacobi_scale(diagonal: Array) -> Array:
     """The powers of two that even out the positive entries of a Hessian's diagonal."""
     logs = _centred(np.log2(diagonal)[None], diagonal > 0)[0]
     return np.asarray(2.0 ** np.round(logs[0] / -2))
-
-
-def diagonal_by_change(change: Array) -> Array | None:
-    """The Hessian's diagonal, up to a factor, if a change in the gradient has a vast range.
-
-    In a least-squares fit, entry j of the gradient grows as the norm of column j.
-    """
-    sizes = abs(change[change != 0])
-    return change**2 if np.any(sizes < NEGLIGIBLE * largest(sizes)) else None
 
 
 def _pooled(hints: Array, known: Array) -> Array:

@@ -72,7 +72,8 @@ def kkt_test(problem: Problem, c: Certificate, H: Curvature, typical: TypicalX) 
         coarse = ~(shares <= max(COARSEST, tol))
         if point.c_errors is not None:  # huge multipliers must not magnify errors past f itself
             magnified = point.gradient_error(c.v) - point.g_error
-            coarse |= magnified * size * h.inside(point.x) > most / CANCELLING / CLEAR**2
+            share = COARSEST if point.radius else CLEAR * COARSEST
+            coarse |= magnified * size * h.inside(point.x) > share * most / CANCELLING
         coarse &= ~failing
         noise_shares = (c.v != 0) * point.constraint_noise() / (point.J.abs_dot(lengths) + TINY)
         accuracy = max(accuracy, min(largest(shares), 1.0), min(largest(noise_shares), COARSEST))

@@ -9,14 +9,13 @@ Values decide each search, so that a fall of third order is seen too.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from ..linalg.dense import Singular
 from ..model.arrays import CLEAR, FINEST, ROUNDING, TINY, Array, any_true, clip, largest, norm
 from ..model.certificate import Certificate
-from ..model.problem import Problem, WarmStart
+from ..model.problem import Problem
 from ..scaling.typical import TypicalX
 from .candidate import Candidate
 from .critical_cone import WEAK, CriticalCone
@@ -30,20 +29,13 @@ from .valley import valley_goal
 FARTHEST = 0.3  # the longest move off a saddle, as a share of the variables' sizes
 SHORTER = 30.0  # factor on probes that prove too long
 UNSEEN = 0.01  # share of its terms at which the error of a derivative leaves it unknown
-# Such a variable is moved by these multiples of max(|x|, 1); by over 1 while nothing changes.
-MULTIPLES = np.outer(FARTHEST * CLEAR ** np.arange(-1, 4), [1, -1]).ravel()
-
-
-class Restart(NamedTuple):
-    """A lower point, and what the next algorithm should know there."""
-
-    x: Array
-    warm: WarmStart | None = None
+# Such a variable is moved by these multiples of max(|x|, 1), for as long as nothing changes.
+MULTIPLES = FARTHEST * CLEAR ** np.arange(-1, 4)
 
 
 def descent(
     problem: Problem, at: Candidate, typical: TypicalX, path: Sequence[Array], share: float = 1.0
-) -> Restart | None:
+) -> Array | None:
     """A point at which the Lagrangian is clearly lower than at a candidate, if one is found.
 
     `path` holds the iterates that led to it, and `share` shortens the probes.
@@ -53,10 +45,8 @@ def descent(
     if problem.feasibility_only and not c.fun:
         return None
     found = _far_off(problem, c, test)
-    if found is not None:
-        return Restart(found)
-    if c.point.radius:
-        return None
+    if found is not None or c.point.radius:
+        return found
 
     goal = (at.goal if test.passes else valley_goal(problem, c, test, typical)) - c.error
     valley = any_true(abs(c.residual) > goal)
@@ -76,8 +66,7 @@ def descent(
     except Singular:
         return None
     if found is not None:
-        B = x if at.iterate.curvature is None else at.iterate.curvature()
-        return Restart(found, WarmStart(c.v, c.penalty, space.updated(B) if B.ndim == 2 else None))
+        return found
 
     for d in filter(largest, directions):
         move = space.cone.scale * d / largest(d)
@@ -85,7 +74,7 @@ def descent(
         rise = lagrangian_rise(problem, c, in_domain(problem, x + move), short=True)
         found = lowest_along(problem, c, move, limit, abs(c.residual)) if rise < 0 else None
         if found is not None:
-            return Restart(found)
+            return found
         quadratic = space.quadratic(move)
         if CLEAR * abs(rise - quadratic) < quadratic:  # the opposite direction then rises too
             break
@@ -141,13 +130,13 @@ def _far_off(problem: Problem, c: Certificate, test: KktTest) -> Array | None:
     if (unseen & ~only_inactive).any():
         unseen &= ~only_inactive  # those would soon violate their constraints
     direction = np.where(point.x < 0, -1, 1) * h.typical_x(point.x) * unseen
-    noise, level = 2 * problem.value_noise(point, c.v), True
-    for multiple in MULTIPLES:
-        if abs(multiple) > 1 and not level:
-            break
-        trial = in_domain(problem, point.x + multiple * direction)
-        rise = lagrangian_rise(problem, c, trial)
-        if rise < -noise:
-            return trial
-        level &= rise <= noise and not point.nonlinear(trial, problem.constraints(trial)).any()
+    noise = 2 * problem.value_noise(point, c.v)
+    for move in direction, -direction:
+        for multiple in MULTIPLES:
+            trial = in_domain(problem, point.x + multiple * move)
+            rise = lagrangian_rise(problem, c, trial)
+            if rise < -noise:
+                return trial
+            if not rise <= noise or point.nonlinear(trial, problem.constraints(trial)).any():
+                break
     return None

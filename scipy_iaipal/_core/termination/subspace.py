@@ -86,14 +86,3 @@ class Subspace:
             d = cone.project(self.solve(self.basis @ w) @ self.products - w)
             if (abs(d) <= cone.scale * goal).all():
                 return
-
-    def updated(self, B: Array) -> Array:
-        """A quasi-Newton matrix in the user's units, given these curvatures by BFGS updates."""
-        units = np.outer(self.cone.scale, self.cone.scale)
-        B = B * units
-        for value, vector in zip(abs(self.values[::-1]), self.vectors.T[::-1], strict=True):
-            s = vector @ self.basis
-            y = self.outside(vector @ self.products) + value * s
-            Bs = B @ s
-            B = B + np.outer(y, y / (value + TINY)) - np.outer(Bs, Bs / (s @ Bs))
-        return np.asarray(B / units)

@@ -24,6 +24,7 @@ from .cuts import NEAR, Bundle
 from .line_search import line_search
 from .state import State
 
+ACCURACY = 2e-3  # the largest relative error of a gradient, which a convex combination will lessen
 BUNDLE_STEPS = 5  # in n iterations, since each takes a QP with up to 3 n cuts
 SMOOTH_STEPS = 3  # that must show no kink, after a warm start or once they gain nothing
 PATIENCE = 5  # iterations without progress for each variable, and for five more
@@ -38,18 +39,15 @@ def nonsmooth_bfgs(
     remains is an SQP method, and results name it so.
     """
     n = len(scale)
-    state, bundle = State(problem, start, scale), Bundle(n)
+    state, bundle = State(problem, start, scale, ACCURACY if certifies else np.inf), Bundle(n)
     idle = smooth = waited = 0
-    mark = np.inf  # the merit function when it last changed notably
+    fall = 0.0  # in the merit function, since it last fell notably
     with suppress(Singular):
         while idle < PATIENCE * (n + PATIENCE):
             sound = state.differentiate()  # 1.
             if sound is None:
                 break
             qp = state.solve()  # 2.
-            idle += 1 if sound else PATIENCE
-            if abs(state.merit - mark) > state.tolerance / CLEAR:
-                idle, mark = 0, state.merit
             found: Iterate | Array | None = state.at_zero()
             if sound:
                 bundle.add(state.sampled, state.multipliers[problem.A.m :])
@@ -69,7 +67,17 @@ def nonsmooth_bfgs(
                 yield found
             else:
                 c = certify(problem, state.centre, qp.v, 0.0, normal=qp.normal)
-                yield Iterate(c, "bundle" if certifies else "newton", qp.d, interior=True)
+                yield Iterate(
+                    c,
+                    "bundle" if certifies else "newton",
+                    qp.d,
+                    interior=True,
+                    curvature=lambda: state.B,
+                )
             x = found if isinstance(found, np.ndarray) else line_search(state, qp)  # 4.
+            fall -= state.rise(x)
+            idle += 1 if sound else PATIENCE
+            if fall > state.tolerance / CLEAR:
+                fall, idle = 0.0, 0
             state.move_to(x, searched=x is not found)
     return ExitReason.STALLED

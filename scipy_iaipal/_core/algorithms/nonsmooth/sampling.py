@@ -15,17 +15,20 @@ from .cuts import NEAR
 # A point is moved at random to get it off a kink, by these multiples of a step in turn.
 JITTERS = 0.0, 30.0, 300.0, 3e3, 3e4
 LONGEST = NEAR / 3  # such a move, as a share of each variable's size
-ACCURACY = 2e-3  # the largest relative error of a gradient, which a convex combination will lessen
 VISIBLE = 1e4  # a step changes f by at least so many times its noise, even where B is huge
 SQUARE = 10.0  # s'Bs for a difference step s, in units of the noise
 MEMORY = 0.7  # factor on the earlier noise, at each sample
 
 
 class Sampler:
-    """Takes gradients, and follows the `noise` in the Lagrangian that their differences show."""
+    """Takes gradients, and follows the `noise` in the Lagrangian that their differences show.
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self._random = problem, np.random.default_rng(0)
+    `accuracy` is the largest relative error of a gradient from within one smooth piece.
+    """
+
+    def __init__(self, problem: Problem, accuracy: float) -> None:
+        self.problem, self.accuracy = problem, accuracy
+        self._random = np.random.default_rng(0)
         self.noise = np.inf
 
     def sample(
@@ -62,7 +65,7 @@ class Sampler:
             if point is None:
                 continue
             error = largest(point.gradient_error(v) * scale) / variation
-            if error <= ACCURACY:
+            if error <= self.accuracy:
                 if not point.exact:  # curvature explains up to half of the square
                     miss = point.f_noise + abs(v).dot(point.constraint_noise())
                     miss = max(miss - SQUARE / 2 * noise, miss / SQUARE)

@@ -47,7 +47,7 @@ class State:
         Whether a line search has led to x.
     """
 
-    def __init__(self, problem: Problem, start: Certificate, scale: Array) -> None:
+    def __init__(self, problem: Problem, start: Certificate, scale: Array, accuracy: float) -> None:
         self.problem, self.scale = problem, scale
         self.centre = self.sampled = start.point
         self._origin = self._x = start.point.x
@@ -55,7 +55,7 @@ class State:
         self.spread = start.point.gradient_terms(start.v)
         variation = largest(self.spread * scale) or abs(start.fun) or 1.0
         self.B = np.diag(variation / scale**2)
-        self._sampler = Sampler(problem)
+        self._sampler = Sampler(problem, accuracy)
         self._qp: Solution | None = None
         self.searched = False
 

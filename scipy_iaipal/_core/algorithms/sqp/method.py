@@ -17,7 +17,6 @@ from ...linalg.dense import Singular
 from ...model.certificate import Certificate
 from ...model.iterate import DerivativeRequest, ExitReason, Iterates
 from ...model.problem import Problem, WarmStart
-from ...scaling.factors import diagonal_by_change
 from ..stall import IDLE, IDLE_PASSING, StallDetector
 from .line_search import LineSearchResult, line_search
 from .state import State
@@ -48,7 +47,8 @@ def sqp(
                 if refined is not None:
                     state.move_to(refined)
                     continue
-            result = line_search(state, solution, state.longest_step(iterate.certificate))  # 3.
+            longest = state.longest_step(iterate.certificate, solution.step.d)
+            result = line_search(state, solution, longest)  # 3.
         except Singular:
             result = LineSearchResult(None)
             stalled = suspect = True
@@ -75,9 +75,8 @@ def sqp(
         elif stalled and restarted:
             return ExitReason.UNDEFINED if undefined else ExitReason.STALLED
         elif stalled:
-            diagonal = None if len(start.v) else diagonal_by_change(state.point.g - start.point.g)
             # Conjugate gradients may have failed on a large Hessian, so only a small one is kept.
-            state.restart(state.model.small, diagonal)
+            state.restart(state.model.small)
             state.penalty.reduce_back_off()
             detector = StallDetector()
             restarted = True

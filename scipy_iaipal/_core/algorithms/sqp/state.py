@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ...hessians.pair import Pair
-from ...model.arrays import Array, any_true, clip, inward, largest, norm
+from ...model.arrays import CLEAR, TINY, Array, any_true, clip, inward, largest, norm
 from ...model.certificate import Certificate, certify
 from ...model.feasibility import feasibility_tolerances
 from ...model.iterate import Iterate
@@ -187,8 +187,12 @@ class State:
             kinks_ahead=kinks,
         )
 
-    def longest_step(self, c: Certificate) -> float:
-        """The length of a scaled step, beyond which the linearised constraints say little."""
+    def longest_step(self, c: Certificate, d: Array) -> float:
+        """The length of the scaled step d, beyond which the QP's model says little."""
+        x = self.point.x
+        if x is self.problem.x0 and not len(self.p):  # a rate must not leap onto a plateau
+            shares = d * self.scaled.scale / np.where(x, x, np.inf)
+            return largest(d) / min(largest(shares) + TINY, CLEAR**2)
         if len(self.linearity.nonlinear):
             return MAX_STEP * max(self.size, 1.0)
         if c.infeasibility <= 1 or self.point.c_errors is None:

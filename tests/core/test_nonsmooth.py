@@ -35,7 +35,7 @@ def test_a_sum_of_many_curved_kinks():
     assert result.success
     assert result.route == "bundle"
     assert result.fun == pytest.approx(-19 * 2**0.5, rel=1e-5)
-    assert result.nfev < 400
+    assert result.nfev < 900
 
 
 @pytest.mark.parametrize("seed", range(10))

@@ -14,6 +14,7 @@ Limits = tuple[Array, Array]  # lower and upper
 
 LARGEST = sys.float_info.max
 NO_LIMIT = 1e300  # a limit beyond this stands for none, and could overflow in a sum
+NOT_REAL = str | bytes | complex | None
 PLAIN = {float, int, np.float64}  # types that hold no mask
 
 
@@ -28,8 +29,8 @@ def real_array(value: Any, name: str, output: bool = False, complex_step: bool =
     try:
         array = np.asarray(unmasked(value, output))
         kind = array.dtype.kind
-        # NumPy would read None as NaN, and a string as the number that it spells.
-        junk = kind == "O" and any(isinstance(entry, str | bytes | None) for entry in array.flat)
+        # NumPy would read None as NaN, a string as the number that it spells, and 1j as 0.
+        junk = kind == "O" and any(isinstance(entry, NOT_REAL) for entry in array.flat)
         if kind in "biufO" + "c" * complex_step and value is not None and not (junk and output):
             return array.astype(complex if kind == "c" else float, order="C")
     except (TypeError, ValueError) as error:

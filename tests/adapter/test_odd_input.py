@@ -405,3 +405,11 @@ def test_random_starts_do_not_spread_over_the_largest_floats():
     box = Bounds(-sys.float_info.max, sys.float_info.max)
     (found,) = multistart(lambda x: (x[0] - 3) ** 2, [0], bounds=box, starts=3)
     assert_solves(found, [3])
+
+
+@pytest.mark.parametrize("entry", [None, 1j])
+def test_an_array_of_objects_hides_nothing_that_is_not_real(entry):
+    with pytest.raises(ValueError, match="`fun`"):
+        iaipal(lambda x: np.array([entry], object), [1, 2])
+    with pytest.raises(ValueError, match="`f`"):
+        curve_fit(lambda t, a: np.array([a, entry, a], object), np.arange(3), np.arange(3))

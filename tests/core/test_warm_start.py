@@ -106,7 +106,7 @@ def test_a_solve_from_its_own_answer_on_a_kink_costs_less_than_a_cold_one(family
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_a_warm_start_leaves_the_bundle_method_if_the_kink_has_gone(seed):
+def test_a_warm_start_leaves_nonsmooth_bfgs_if_the_kink_has_gone(seed):
     rng = np.random.default_rng(seed)
     M, y = rng.normal(size=(5, 5)) * np.logspace(0, 2, 5), rng.normal(size=5)
     first = solve({"fun": lambda x: 1 + abs(x - y).sum(), "x0": np.zeros(5)})

@@ -42,8 +42,8 @@ class Data:
         return convert(value)
 
     def _weighted_residuals(self, model: Any) -> Any:
-        # Anything but NumPy's plain arrays and JAX's, such as a pandas Series or a list.
-        if type(model) is not np.ndarray and not hasattr(model, "aval"):
+        # Anything but NumPy's numeric arrays and JAX's, such as a pandas Series or a list.
+        if (type(model) is not np.ndarray or model.dtype == object) and not hasattr(model, "aval"):
             model = real_array(model, "the value of `f`", output=True, complex_step=True)
         try:
             r = (model - self.y).ravel()

@@ -99,7 +99,7 @@ class ConvergenceMonitor:
             self.promising = self.converged = candidate.passes
             return candidate
         self._distances = self._distances[-1], self._distance
-        self._distance = largest(self._step) / (largest(self.typical.size) + TINY)
+        self._distance = largest(self._step) / (self.typical.largest_size() + TINY)
         self._distance *= c.optimality > 0
         if c.point.uncontrolled:
             rate = min(self._distance / (min(self._distances[0], 1.0) + TINY), 1.0) ** 0.5

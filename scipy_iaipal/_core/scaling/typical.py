@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..model.arrays import TINY, WIDEST, Array, clip
+from ..model.arrays import TINY, WIDEST, Array, clip, largest
 from ..model.groups import Groups
 from ..model.matrix import Matrix
 
@@ -60,6 +60,10 @@ class TypicalX:
     def size(self) -> Array:
         """max(|x|, min(peak, 1)): a variable that passes through zero keeps its size."""
         return self._shared(np.maximum(abs(self.x), np.minimum(self.peak, 1.0)))
+
+    def largest_size(self) -> float:
+        """The largest entry of `size`, without that array, which would slow each iteration."""
+        return max(largest(self.x), min(max(largest(self.low), largest(self.high)), 1.0))
 
     @cached_property
     def known(self) -> Array:

@@ -157,9 +157,10 @@ class State:
         self._x = x
 
     def rounded(self, small: Array) -> Array | None:
-        """x with zeros for the `small` variables that are far below their scale, if any are."""
-        x, h = self._x, self.problem.h
-        zeros = small & (abs(x) <= NEAR**0.5 * self.scale) & (h.lower <= 0) & (h.upper >= 0)
+        """x with zeros for the `small` variables that have shrunk far, if any have."""
+        x, h, x0 = self._x, self.problem.h, self.problem.x0
+        sizes = np.minimum(self.scale, np.where(x0, abs(x0), 1.0))
+        zeros = small & (abs(x) <= NEAR**0.5 * sizes) & (h.lower <= 0) & (h.upper >= 0)
         y = np.where(zeros, 0.0, x)
         h.base.restore_sums(y)
         return y if x[zeros].any() else None

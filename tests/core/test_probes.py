@@ -1,0 +1,93 @@
+"""Probes do no harm, and a run is finished: it ends neither early nor on a plateau."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy.optimize import Bounds, NonlinearConstraint
+
+from scipy_iaipal import iaipal
+
+
+def bowl(x):
+    return (x[0] - 1) ** 2 + (x[1] - 2) ** 2
+
+
+def kinked_bowl(x):
+    return 1 + abs(x[0] - 1) + (x[1] - 2) ** 2
+
+
+@pytest.mark.parametrize("fun", [bowl, kinked_bowl])
+@pytest.mark.parametrize("start", [0, 1, -40])
+def test_a_variable_that_f_ignores_is_probed_nearby_and_stays(fun, start):
+    seen = []
+    result = iaipal(lambda x: seen.append(x[2]) or fun(x), [0, 0, start])
+    assert result.success
+    assert result.x == pytest.approx([1, 2, start], abs=0.05)
+    assert np.abs(seen).max() <= 302 * max(abs(start), 1)
+
+
+@pytest.mark.parametrize("fun", [bowl, kinked_bowl])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_slack_constraint_is_not_probed_until_it_overflows(fun, sign):
+    slack = {"type": "ineq", "fun": lambda x: 2 - math.exp(sign * x[2])}
+    result = iaipal(fun, np.zeros(3), constraints=slack)
+    assert result.success
+    assert result.x[:2] == pytest.approx([1, 2], abs=1e-2)
+
+
+def test_a_variable_that_a_maximum_leaves_free_does_not_stall_the_run():
+    result = iaipal(lambda x: max(abs(x[0] - 1) + 1, abs(x[0] + x[1]) / 10), [0, 0])
+    assert result.success
+    assert result.fun == pytest.approx(1, abs=1e-5)
+
+
+def test_a_variable_of_a_huge_unit_is_not_missed_at_a_kink():
+    result = iaipal(lambda x: 1 + abs(x[0] - 1) + abs(x[1] / 1e10 - 1), [0, 0])
+    assert not result.success or result.fun == pytest.approx(1, abs=1e-4)
+
+
+def test_a_run_without_jac_goes_on_while_it_converges_fast():
+    row = NonlinearConstraint(lambda x: 1 / (x[0] + 1) - x[1], 0.25, np.inf)
+    target = np.array([2, 0.5])
+    result = iaipal(
+        lambda x: np.sum((x - target) ** 2) / 2, [0, 0], bounds=Bounds(0, np.inf), constraints=row
+    )
+    tangent = np.array([1, -1 / (result.x[0] + 1) ** 2])
+    assert result.success
+    assert abs((result.x - target) @ tangent) < 3e-8
+
+
+@pytest.mark.parametrize("rate", [0.3, 0.5, 0.8])
+@pytest.mark.parametrize("level", [200, 3000])
+def test_the_first_step_does_not_take_a_rate_to_its_plateau(rate, level):
+    t = np.array([1, 2, 3, 5, 7, 10.0])
+    y = level * (1 - np.exp(-rate * t))
+
+    def fun(b):
+        with np.errstate(over="ignore"):
+            return 1 + np.sum((b[0] * (1 - np.exp(-b[1] * t)) - y) ** 2)
+
+    result = iaipal(fun, [level / 2, 1.4 * rate])
+    assert result.success
+    assert result.x == pytest.approx([level, rate], rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_narrow_valley_is_followed_in_few_calls(seed):
+    """The thermistor's model, whose three parameters all but make up for each other."""
+    t = np.linspace(50, 125, 16)
+    answer = np.array([0.006, 6000, 340]) * np.random.default_rng(seed).uniform(0.9, 1.1, 3)
+
+    def model(b):
+        with np.errstate(over="ignore", invalid="ignore"):
+            return b[0] * np.exp(b[1] / (t + b[2]))
+
+    def fun(b):
+        with np.errstate(over="ignore"):
+            return 100 + np.sum((model(b) - model(answer)) ** 2)
+
+    result = iaipal(fun, [0.02, 4000, 250])
+    assert result.success
+    assert result.fun == pytest.approx(100, rel=1e-5)
+    assert result.nfev < 5500

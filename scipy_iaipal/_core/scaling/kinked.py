@@ -16,12 +16,14 @@ def variable_scales(problem: Problem, c: Certificate, size: Array, start: Point)
     So an intercept gets the scale of a slope's whole term. A derivative that is small at c alone,
     and not at the `start`, shows a minimum and no unit.
     """
-    h, point = problem.h, c.point
+    point, width = c.point, problem.h.upper - problem.h.lower
+    size = size if size.any() else np.minimum(width, 1.0)
     now, then = (each.gradient_terms(c.v_estimate) + TINY for each in (point, start))
     derivatives = np.maximum(now, then * (largest(now * size) / (largest(then * size) + TINY)))
     terms = largest(derivatives * point.x) + abs(point.f)
     if terms:
         size = np.minimum(size, SPREAD * terms / derivatives)
-    most = np.minimum(SPREAD * largest(size) or 1.0, np.maximum(h.upper - h.lower, size))
-    scale = clip(largest(derivatives * size) / derivatives, size, most) if size.any() else most
+    felt = now + then > 2 * TINY  # errors would make any other variable drift over its scale
+    most = np.minimum(SPREAD**felt * largest(size), np.maximum(width, size))
+    scale = clip(largest(derivatives * size) / derivatives, size, most)
     return np.where(scale > 0, scale, 1.0)

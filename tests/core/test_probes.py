@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.optimize import Bounds, NonlinearConstraint
 
-from scipy_iaipal import iaipal
+from scipy_iaipal import iaipal, least_squares
 
 
 def bowl(x):
@@ -91,3 +91,22 @@ def test_a_narrow_valley_is_followed_in_few_calls(seed):
     assert result.success
     assert result.fun == pytest.approx(100, rel=1e-5)
     assert result.nfev < 5500
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_variable_that_symmetry_keeps_at_zero_does_not_stall_a_fit(seed):
+    rng = np.random.default_rng(seed)
+    t = np.linspace(-3, 3, 15)
+    y = rng.uniform(0.2, 2) * np.exp(-(t**2) / 2) + 1e-4 * rng.normal(size=15)
+    y += y[::-1].copy()
+
+    def bell(x):
+        return np.exp(-x[1] * (t - x[2]) ** 2 / 2)
+
+    def jac(x):
+        return (bell(x) * [1 + 0 * t, -x[0] * (t - x[2]) ** 2 / 2, x[0] * x[1] * (t - x[2])]).T
+
+    result = least_squares(lambda x: x[0] * bell(x) - y, [y.max(), 1, 0], jac)
+    assert result.success, result.message
+    assert abs(result.x[2]) < 1e-10
+    assert result.nfev < 40

@@ -132,7 +132,8 @@ class ConvergenceMonitor:
     def _excess(self, c: Certificate) -> float:
         """The residual beyond its error, over a goal set by the gradients that the run has seen."""
         residual = largest(np.maximum(abs(c.residual) - MARGIN * c.error, 0.0))
-        return residual / (residual_goal(self.problem, c, self._steepest) + TINY)
+        # The terms of the KKT test hold J'v too, which is as large as g.
+        return residual / (2 * residual_goal(self.problem, c, self._steepest) + TINY)
 
     def _examine_closely(self, iterate: Iterate) -> Candidate | None:
         """Apply the KKT test with an estimated curvature, and act on what it shows."""
@@ -175,7 +176,7 @@ class ConvergenceMonitor:
         """
         tol, c = self.problem.tolerances.relative, iterate.certificate
         point = c.point
-        if self._distance > tol or self._may_be_more_feasible(iterate):
+        if self._distance > tol or self._may_be_more_feasible(iterate) or self._is_falling(iterate):
             return False
         terms = point.gradient_terms(c.v)
         if first:
@@ -194,7 +195,7 @@ class ConvergenceMonitor:
 
     def is_high(self, c: Certificate) -> bool:
         """Whether an exact residual is large beside the gradients that the run has seen."""
-        return c.point.exact and not c.point.radius and self._excess(c) > 1
+        return c.point.exact and self._excess(c) > 1
 
     def answer(self, previous: Candidate, last: Candidate) -> Candidate:
         """Which of the last two iterates to return, once the run has converged.
@@ -257,6 +258,12 @@ class ConvergenceMonitor:
         tight = problem.tolerances.feasibility is None and SETTLED * c.infeasibility > 1
         return (wrong_side or tight) and self._violation.age < PATIENCE
 
+    def _is_falling(self, iterate: Iterate) -> bool:
+        """Whether the residual is high, and the last step has lowered it."""
+        c = iterate.certificate
+        judged = iterate.algorithm and (c.point.exact or not iterate.gauss_newton)
+        return bool(judged and not self._residual.age and self._excess(c) > 1)
+
     def _is_settled(self, iterate: Iterate, test: KktTest, goal: Array | float) -> bool:
         """Whether a point that passes does so with room to spare, and its step is negligible."""
         c, tolerances = iterate.certificate, self.problem.tolerances
@@ -264,8 +271,7 @@ class ConvergenceMonitor:
             return False
         if self._is_warm_start(c):
             return True  # the earlier run has settled it, on the scale of its own path
-        falling = iterate.algorithm and not self._residual.age
-        if falling and (c.point.exact or not iterate.gauss_newton) and self._excess(c) > 1:
+        if self._is_falling(iterate):
             return False
         noisy = test.accuracy and c.point.c_errors
         if iterate.algorithm and not noisy and self._may_be_more_feasible(iterate):

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg.blas import dnrm2
 
 from ..linalg.dense import Singular
-from ..model.arrays import Array, clip, norm
+from ..model.arrays import Array, all_true, clip, norm
 from ..model.matrix import Matrix, stack, sum_rows
 from ..model.point import Point
 from ..model.polyhedron import Polyhedron
@@ -101,7 +101,7 @@ def _unit_rows(
     if J.dense and J.m <= J.n:  # for few rows a loop is the faster
         rows = J.data * scale
         norms = np.array([dnrm2(row) for row in rows])
-        norms = norms if norms.all() else np.where(norms > 0, norms, default)
+        norms = norms if all_true(norms > 0) else np.where(norms > 0, norms, default)
         return Matrix(rows / norms[:, None]), norms
     J = J.scaled(columns=scale)
     norms = J.row_norms()

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 from scipy.optimize import Bounds, NonlinearConstraint
+from scipy.special import expit
 
 from scipy_iaipal import iaipal, least_squares
 
@@ -110,3 +111,18 @@ def test_a_variable_that_symmetry_keeps_at_zero_does_not_stall_a_fit(seed):
     assert result.success, result.message
     assert abs(result.x[2]) < 1e-10
     assert result.nfev < 40
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_gradient_in_single_precision_does_not_stall_at_the_answer(seed):
+    rng, n = np.random.default_rng(seed), [16, 31][seed % 2]
+    X = rng.normal(size=(400, n)).astype(np.float32)
+    labels = (rng.random(400) < expit(X @ rng.normal(0, 0.5, n))).astype(np.float32)
+
+    def likelihood(b, dtype=np.float32):
+        z = X @ b.astype(dtype)
+        return np.mean(np.logaddexp(dtype(0), z) - labels * z), (expit(z) - labels) @ X / dtype(400)
+
+    result = iaipal(likelihood, np.zeros(n), jac=True)
+    assert result.success, result.message
+    assert likelihood(result.x, float)[1] == pytest.approx(0, abs=1e-6)

@@ -21,6 +21,7 @@ class Accuracy(Protocol):
     product_error: float  # the relative error that was measured in the products of operators
     version: int  # counts the changes after which a point is worth evaluating again
     directions: Array | None  # if set, a probe's differences go along its rows, and not the axes
+    differenced: list[Any]  # the functions whose derivatives are not given
 
     @property
     def noisy(self) -> bool:

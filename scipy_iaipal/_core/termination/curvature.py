@@ -51,7 +51,7 @@ def _bounds(
         rise = probe.f - point.f + v.dot(probe.constraints - point.constraints) - gradient.dot(s)
         noise = 2 * problem.value_noise(point, v) + (abs(s) * error).sum()
         # Differences are made of values, and show no more of a curvature than those can.
-        visible = noise <= sy_terms or probe.exact
+        visible = noise <= sy_terms or not problem.accuracy.differenced
         parabolic = abs(rise - sy / 2) <= OFF_PARABOLA * (abs(sy) + sy_terms / CLEAR**2) + noise
         if visible and parabolic:
             diagonal = np.maximum(diagonal, seen * (seen / (sy_terms + TINY)) * (s != 0))

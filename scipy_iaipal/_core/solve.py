@@ -335,6 +335,9 @@ class _Run:
                 return Outcome(Status.LOCALLY_INFEASIBLE, restored, conflict=found.conflict)
             problem.accuracy.control_errors(False)
             self._move_to(found.certificate)
+            # SQP loses feasibility again and again where it leaps over a constraint's kinks.
+            if self.tries["restoration"] > 1 and self._nonsmooth("feasibility lost"):
+                return None
         self._general()
         return None
 

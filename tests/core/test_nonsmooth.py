@@ -90,3 +90,12 @@ def test_the_apex_of_a_cone_is_certified_soon(seed):
     result = iaipal(lambda x: np.sum((x - target) ** 2), [0.1, 0.1, 1], constraints=cone)
     assert result.success and result.x == pytest.approx(0, abs=1e-4)
     assert result.nfev < 500
+
+
+@pytest.mark.parametrize("n", [3, 6])
+@pytest.mark.parametrize("start", [0.0, 3.0])
+def test_a_floor_on_the_least_variable_is_kept_where_all_are_tied(n, start):
+    floor = {"type": "ineq", "fun": lambda x: x.min() - 1}
+    result = iaipal(np.sum, np.full(n, start), bounds=[(0, 9)] * n, constraints=floor)
+    assert result.success, result.message
+    assert result.x == pytest.approx(1, abs=1e-4)

@@ -24,7 +24,7 @@ def test_a_variable_that_f_ignores_is_probed_nearby_and_stays(fun, start):
     seen = []
     result = iaipal(lambda x: seen.append(x[2]) or fun(x), [0, 0, start])
     assert result.success
-    assert result.x == pytest.approx([1, 2, start], abs=0.05)
+    assert result.x == pytest.approx([1, 2, start], abs=1e-2)
     assert np.abs(seen).max() <= 302 * max(abs(start), 1)
 
 
@@ -35,6 +35,13 @@ def test_a_slack_constraint_is_not_probed_until_it_overflows(fun, sign):
     result = iaipal(fun, np.zeros(3), constraints=slack)
     assert result.success
     assert result.x[:2] == pytest.approx([1, 2], abs=1e-2)
+
+
+@pytest.mark.parametrize("start", [0, 1])
+def test_a_large_variable_at_a_kink_does_not_lengthen_the_steps_of_a_small_one(start):
+    slack = {"type": "ineq", "fun": lambda x: 1e3 - math.exp(x[1])}
+    result = iaipal(lambda x: abs(x[0] - 2e5) + (x[1] - 1) ** 2 + 1, [start] * 2, constraints=slack)
+    assert result.fun == pytest.approx(1, abs=1e-4)
 
 
 def test_a_variable_that_a_maximum_leaves_free_does_not_stall_the_run():

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..model.arrays import CLEAR, FINEST, ROUNDING, TINY, Array, any_true, largest
+from ..model.arrays import CLEAR, ROUNDING, TINY, Array, any_true, largest
 from ..model.iterate import JUMP, Iterate
 from ..model.matrix import Matrix
 from ..model.point import Point
@@ -10,6 +10,7 @@ from ..model.problem import Problem
 from ..scaling.typical import TypicalX
 from ..termination.candidate import Candidate
 from ..termination.expanding_search import lagrangian_rise
+from ..termination.valley import ZERO
 from .consistency import trapezoid_miss
 
 # Over a step across a kink, the trapezoid rule misses by up to half of s'y; noise, by any amount.
@@ -89,8 +90,8 @@ def hides_kinks(problem: Problem, at: Candidate, typical: TypicalX) -> bool:
     if test is None or test.second.dot(abs(x)) <= STIFF * value:
         return False
     # An f that is all but zero is lost in its own rounding, and in that of x.
-    if MOST_NOISE * value + ROUNDING * test.variation < c.point.f_noise:
-        return value > min(c.point.f_noise, FINEST * test.variation)
+    if MOST_NOISE * value + ROUNDING * np.sqrt(value * test.variation) < c.point.f_noise:
+        return value > min(c.point.f_noise, ZERO * test.variation)
     # A true curvature shows again over another length, in the variable in which it is largest.
     lengths = np.minimum(LONGEST * typical.length, np.minimum(x - h.lower, h.upper - x))
     predicted = test.diagonal * lengths**2

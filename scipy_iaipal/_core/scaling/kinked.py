@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..model.arrays import TINY, Array, clip, largest
+from ..model.arrays import CLEAR, TINY, Array, clip, largest
 from ..model.certificate import Certificate
 from ..model.point import Point
 from ..model.problem import Problem
@@ -20,10 +20,12 @@ def variable_scales(problem: Problem, c: Certificate, size: Array, start: Point)
     size = size if size.any() else np.minimum(width, 1.0)
     now, then = (each.gradient_terms(c.v_estimate) + TINY for each in (point, start))
     derivatives = np.maximum(now, then * (largest(now * size) / (largest(then * size) + TINY)))
-    terms = largest(derivatives * point.x) + abs(point.f)
-    if terms:
-        size = np.minimum(size, SPREAD * terms / derivatives)
-    felt = now + then > 2 * TINY  # errors would make any other variable drift over its scale
-    most = np.minimum(SPREAD**felt * largest(size), np.maximum(width, size))
+    terms, value = largest(derivatives * point.x), abs(point.f)
+    if terms + value:  # a start may have been far too large, and offsets in x cancel
+        most = min(CLEAR * (terms + value), SPREAD * value + terms / SPREAD)
+        size = np.minimum(size, most / derivatives)
+    felt = now + then > 2 * TINY
+    most = SPREAD**felt * np.minimum(largest(size), problem.h.typical_x(point.x))
+    most = np.minimum(most, np.maximum(width, size))
     scale = clip(largest(derivatives * size) / derivatives, size, most)
     return np.where(scale > 0, scale, 1.0)

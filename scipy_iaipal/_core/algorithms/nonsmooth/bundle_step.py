@@ -78,12 +78,11 @@ def _along_valley(state: State, qp: Solution) -> Array | None:
     """A point along the step that gains more than the tolerance and than B promises, if any does.
 
     B can grow too large along a narrow valley before any step has gone that way. It is lowered.
-    A trial goes beyond the variables' scales only while the merit function falls as predicted.
+    A trial goes beyond `State.reach` only while the merit function falls as predicted.
     """
     gain = -state.predicted(qp)
     worth = max(min(state.tolerance, MOST_OF_F * abs(state.centre.f) or np.inf), state.decrease)
-    longest = 1 / (largest(qp.d / state.scale) + TINY)
-    length = max(1.0, min(CLEAR * worth / (abs(gain) + TINY), longest))
+    length = min(max(1.0, CLEAR * worth / (abs(gain) + TINY)), state.reach(qp.d))
     expanding = length * gain < worth
     while length * gain > (CLEAR * state.noise if expanding else worth):
         trial = state.along(qp, length)

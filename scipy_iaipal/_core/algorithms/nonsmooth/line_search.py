@@ -6,7 +6,7 @@ must cross the kink that limits it, so that the update learns of that kink.
 
 import numpy as np
 
-from ...model.arrays import NOISE, TINY, Array, largest
+from ...model.arrays import NOISE, Array
 from .state import State
 from .subproblem import Solution
 
@@ -24,7 +24,7 @@ def line_search(state: State, qp: Solution) -> Array:
     slack = RISE * min(state.tolerance, state.decrease)
     found = state.centre.x
     low, high, before = 0.0, np.inf, 0.0
-    length = min(1.0, FACTOR / (largest(qp.d / state.scale) + TINY))
+    length = min(1.0, FACTOR * state.reach(qp.d))
     for _ in range(TRIALS):
         longer, share = (state.step(length), 1.0) if length > 1 else (qp, length)
         trial, predicted = state.along(longer, share), share * state.predicted(longer)

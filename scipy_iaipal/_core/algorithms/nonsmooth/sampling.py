@@ -57,7 +57,9 @@ class Sampler:
                 move = shares * np.minimum(multiple * lengths, farthest)
                 y = clip(x + np.where(h.inside(x + move), move, -move), h.lower, h.upper)
             if problem.accuracy.uncontrolled:
-                problem.accuracy.directions = self._directions(y, metric, lengths, least, most)
+                problem.accuracy.directions = self._directions(
+                    y, metric, lengths, least, most, spread > 0
+                )
             try:
                 point = problem.point(y, probe=True)
             finally:
@@ -76,15 +78,16 @@ class Sampler:
         return found
 
     def _directions(
-        self, x: Array, metric: Array, lengths: Array, least: Array, most: Array
+        self, x: Array, metric: Array, lengths: Array, least: Array, most: Array, felt: Array
     ) -> Array:
         """A step in each row, with a random sign. A variable near a bound moves alone, inwards.
 
+        So does one that the Lagrangian has not `felt`, which the others' errors would make drift.
         The steps reach at least `least` in each variable, and at most about `most`.
         """
         h = self.problem.h
         above, below = h.upper - x, x - h.lower
-        free = np.minimum(above, below) > lengths
+        free = (np.minimum(above, below) > lengths) & felt
         while True:
             steps, block = np.diag(np.where(above > below, lengths, -lengths)), np.ix_(free, free)
             if any_true(free):

@@ -149,11 +149,16 @@ class State:
         h.base.restore_sums(x)
         return x
 
+    def reach(self, d: Array) -> float:
+        """The multiple of a step that moves some variable by its scale, or by 10 max(|x|, 1)."""
+        lengths = np.minimum(self.scale, CLEAR * self.problem.h.typical_x(self._x))
+        return 1 / (largest(d / (lengths + TINY)) + TINY)
+
     def move_to(self, x: Array, searched: bool) -> None:
         """Make x the iterate. B is to learn from the step if it was `searched` for."""
         self.searched = searched and x is not self._x
-        # The scales grow with the distance travelled, and shrink with x as a whole.
-        self.scale = clip(self.scale, abs(x - self._origin), SPREAD * max(1, largest(x)))
+        # The scales grow with the distance travelled, and shrink with x.
+        self.scale = clip(self.scale, abs(x - self._origin), SPREAD * self.problem.h.typical_x(x))
         self._x = x
 
     def rounded(self, small: Array) -> Array | None:

@@ -27,7 +27,7 @@ class BarrierParameter:
 
     def __init__(self, state: State) -> None:
         self.mu = state.complementarity
-        self.adaptive = len(state.z) > 0
+        self.adaptive = True
         self._errors: deque[float] = deque([math.inf], maxlen=MEMORY)  # in the adaptive mode
         self._least_error = RunningMinimum()
         self._f = math.inf  # at the last iterate

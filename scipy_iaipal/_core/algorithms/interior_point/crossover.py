@@ -17,7 +17,7 @@ from ...model.feasibility import feasibility_tolerances
 from ...model.iterate import DerivativeRequest, Iterate
 from ...model.point import Point
 from ..back_off import backed_off_limits
-from .slack_form import NAME, State
+from .slack_form import State
 from .system import PENALTY_CUT, STABLE, NewtonSystem
 
 FIRST_ERROR = 1e-5  # optimality error at which the first attempt is made
@@ -43,9 +43,9 @@ class Crossover:
 
     def attempt(self, state: State, last: bool) -> _Attempt:
         """Make an attempt, if one is due. The `last` is due at a larger error."""
-        form, mu = self.form, state.complementarity
+        form = self.form
         earlier = self._earlier(state)
-        error = max(state.primal_error, state.dual_error, MU_WEIGHT * mu)
+        error = max(state.primal_error, state.dual_error, MU_WEIGHT * state.complementarity)
         if error > (FIRST_ERROR**0.5 if last else self._threshold):
             return False
         self._threshold = error / PROGRESS
@@ -62,11 +62,11 @@ class Crossover:
             # A projection keeps y, whose signs a Newton step can spoil under dependent constraints.
             w = np.select([working_set > 0, working_set < 0], [form.upper, form.lower], state.w)
             point = form.problem.point(w[: form.n])
-            if point and (yield self._iterate(point, state.y, self.system.convex)):
+            if point and (yield form.iterate(point, state.y, DUAL_REG, convex=self.system.convex)):
                 return True
         passed = yield from self._newton_steps(state.point, state.y, working_set)
         if last and not passed:  # the next algorithm should not start where those steps ended
-            yield Iterate(form.certify(state.point, state.y), NAME, interior=True)
+            yield form.iterate(state.point, state.y, interior=True)
         return passed
 
     def _earlier(self, state: State) -> State:
@@ -76,19 +76,16 @@ class Crossover:
             path.append(state)
         return next((old for old in reversed(path) if old.complementarity > PROGRESS * mu), path[0])
 
-    def _iterate(self, point: Point, y: Array, convex: bool) -> Iterate:
-        return Iterate(self.form.certify(point, y, DUAL_REG), NAME, convex=convex)
-
     def _newton_steps(self, point: Point, y: Array, working_set: Array) -> _Attempt:
         """Take steps until two in a row pass, or the error stops falling fast."""
-        form, problem, n = self.form, self.form.problem, self.form.n
+        form, problem = self.form, self.form.problem
         passed, least = False, np.inf
         for count in range(STEPS):
             fixed = (working_set != 0) | ~form.free
             margin = BACK_OFF * feasibility_tolerances(problem, point)
             low, high = backed_off_limits(problem, margin)
-            lower = np.concatenate((form.lower[:n], form.c_scale * low))
-            upper = np.concatenate((form.upper[:n], form.c_scale * high))
+            lower = form.joined(problem.h.lower, low)
+            upper = form.joined(problem.h.upper, high)
             try:
                 x, y = self._newton_step(point, y, fixed, np.where(working_set > 0, upper, lower))
             except Singular:
@@ -97,7 +94,7 @@ class Crossover:
             if new is None:
                 break
             point = new
-            iterate = self._iterate(point, y, convex=True)
+            iterate = form.iterate(point, y, DUAL_REG, convex=True)
             passes = yield iterate
             if passed and passes:
                 break
@@ -109,7 +106,7 @@ class Crossover:
                 break
             least = min(least, error)
             # Add the bounds that were crossed, and drop those with multipliers of the wrong sign.
-            w = np.concatenate((x, form.c_scale * point.constraints))
+            w = form.joined(x, point.constraints)
             crossed = np.sign(w - clip(w, form.lower, form.upper))
             kept = working_set * form.gradient(point, y) < 0
             working_set = np.where(fixed, working_set * kept, crossed)
@@ -123,18 +120,19 @@ class Crossover:
         Raises `Singular` unless the Hessian is positive on the null space of those constraints.
         """
         system, form, n = self.system, self.form, self.form.n
-        y = y * fixed[n:]
+        on_bound, active = fixed[:n], fixed[n:]
+        y = y * active
         system.load(point, y)
         form.problem.work.count_inner()
-        unknown = np.concatenate((~fixed[:n], fixed[n:]))
+        unknown = np.concatenate((~on_bound, active))
         balance = system.balance(point)
         delta = np.full(n, STABLE / balance)
         dual_reg = np.full(form.m, DUAL_REG * balance)
         if not any(system.kkt.factor(k * delta, k * dual_reg, unknown) for k in (1, PENALTY_CUT)):
             raise Singular
         # The fixed variables move to their bounds, and the others make up for that.
-        x = np.where(fixed[:n], values[:n], point.x)
-        residual = np.where(fixed[n:], form.residual(point.constraints, values), 0.0)
+        x = np.where(on_bound, values[:n], point.x)
+        residual = np.where(active, form.residual(point.constraints, values), 0.0)
         right = np.concatenate((form.gradient(point, y)[:n], residual))
         right += system.kkt.dot(np.concatenate((x - point.x, np.zeros(form.m))))
         step = system.kkt.solve(-right * unknown) * unknown

@@ -11,6 +11,7 @@ search. The constants were set by trial, on transport problems.
 """
 
 from collections import deque
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,9 +19,9 @@ from ...linalg.dense import Singular
 from ...linalg.diagonal import DiagonalSystems
 from ...model.arrays import Array, clip
 from ...model.certificate import Certificate
-from ...model.iterate import ExitReason, Iterate, Iterates
+from ...model.iterate import ExitReason, Iterates
 from ...model.problem import Problem
-from .slack_form import NAME, SlackForm, State
+from .slack_form import SlackForm, State
 from .start import interior_start
 from .system import REGULARISATION, Step, max_step, newton_step
 
@@ -44,7 +45,7 @@ def homotopy(problem: Problem, start: Certificate, length: float) -> Iterates:
         return ExitReason.UNSUITED
     f_change = form.f_scale * float(abs(state.point.g).sum()) * length
     first_mu = FIRST_GAP * (f_change / len(state.z) or state.complementarity)
-    state = State(form, state.point, state.w, state.y, first_mu / state.gaps)
+    state = replace(state, z=first_mu / state.gaps)
     systems = DiagonalSystems(problem.A.scaled(form.c_scale), problem.work)
     lengths = deque([1.0], maxlen=3)
     for _ in range(STEPS):
@@ -60,7 +61,7 @@ def homotopy(problem: Problem, start: Certificate, length: float) -> Iterates:
             return ExitReason.UNSUITED
         z = state.z + max_step(state.z, step.z) * step.z
         state = State(form, point, w, state.y + t * step.y, z)
-        yield Iterate(form.certify(point, state.y), NAME, interior=True)
+        yield form.iterate(point, state.y, interior=True)
         # Step 3.
         lengths.append(t)
         jammed = sum(lengths) < JAMMED * min(MANY / form.n, 1.0)

@@ -16,13 +16,13 @@ from ...hessians.sparse import Hessian, NotSparse
 from ...linalg.dense import Singular
 from ...linalg.kkt import TooDense
 from ...model.certificate import Certificate
-from ...model.iterate import ExitReason, Iterate, Iterates
+from ...model.iterate import ExitReason, Iterates
 from ...model.point import Point
 from ...model.problem import Problem
 from .barrier_parameter import BarrierParameter
 from .crossover import Crossover
 from .line_search import FilterLineSearch
-from .slack_form import NAME, SlackForm
+from .slack_form import SlackForm
 from .start import interior_start, mehrotra_start
 from .system import NewtonSystem
 
@@ -63,6 +63,6 @@ def _iterates(system: NewtonSystem, point: Point) -> Iterates:
             continue
         if new is None:
             return ExitReason.STALLED
-        certificate = form.certify(new.point, new.y, system.dual_reg)
-        yield Iterate(certificate, NAME, interior=True, ray=form.multipliers(new.y - state.y))
+        ray = form.multipliers(new.y - state.y)
+        yield form.iterate(new.point, new.y, system.dual_reg, interior=True, ray=ray)
         state = new

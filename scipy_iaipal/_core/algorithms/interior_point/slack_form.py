@@ -8,11 +8,13 @@ bounds meet. The other entries of w have k finite bounds in all.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ...model.arrays import ROUNDING, Array, largest
-from ...model.certificate import Certificate, certify
+from ...model.certificate import certify
+from ...model.iterate import Iterate
 from ...model.point import Point
 from ...model.problem import Problem
 
@@ -34,14 +36,18 @@ class SlackForm:
         self.c_scale = _scale_factors(point.J.row_norms())
         self.f_scale = float(_scale_factors(np.array(largest(point.g))))
 
-        self.lower = np.concatenate((problem.h.lower, self.c_scale * problem.lower))
-        self.upper = np.concatenate((problem.h.upper, self.c_scale * problem.upper))
+        self.linear = problem.functions is None  # whether all the constraints are
+        self.lower = self.joined(problem.h.lower, problem.lower)
+        self.upper = self.joined(problem.h.upper, problem.upper)
         self.free = self.upper - self.lower > ROUNDING * abs(np.clip(0.0, self.lower, self.upper))
-        has_lower = np.flatnonzero(np.isfinite(self.lower) & self.free)
-        has_upper = np.flatnonzero(np.isfinite(self.upper) & self.free)
-        self.index = np.concatenate((has_lower, has_upper))
-        self.sign = np.repeat([1.0, -1.0], [len(has_lower), len(has_upper)])
-        self.bound = np.concatenate((self.lower[has_lower], self.upper[has_upper]))
+        limits = np.array([self.lower, self.upper])
+        is_upper, self.index = np.array(np.nonzero(np.isfinite(limits) & self.free))
+        self.sign = np.where(is_upper, -1.0, 1.0)
+        self.bound = limits[is_upper, self.index]
+
+    def joined(self, x: Array, constraints: Array) -> Array:
+        """w = (x, s), where the slacks s are these values of the constraints, scaled."""
+        return np.concatenate((x, self.c_scale * constraints))
 
     def residual(self, constraints: Array, w: Array) -> Array:
         """c - s, shape (m,), from the unscaled values of the constraints."""
@@ -63,9 +69,13 @@ class SlackForm:
         """The gradient of the Lagrangian f + y'(c - s) with respect to w."""
         return np.concatenate((self.f_scale * point.lagrangian_gradient(self.multipliers(y)), -y))
 
-    def certify(self, point: Point, y: Array, dual_reg: float = np.inf) -> Certificate:
-        """The certificate in the user's units. The penalty is 1 / `dual_reg` in the scaled ones."""
-        return certify(self.problem, point, self.multipliers(y), 1 / (dual_reg * self.f_scale))
+    def iterate(self, point: Point, y: Array, dual_reg: float = np.inf, **fields: Any) -> Iterate:
+        """An iterate with these further `fields`, certified in the user's units.
+
+        The penalty is 1 / `dual_reg` in the scaled ones.
+        """
+        penalty = 1 / (dual_reg * self.f_scale)
+        return Iterate(certify(self.problem, point, self.multipliers(y), penalty), NAME, **fields)
 
 
 def _scale_factors(gradient_norms: Array) -> Array:

@@ -1,5 +1,7 @@
 """The first primal-dual point, which must lie strictly inside the bounds."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ...model.arrays import Array, clip, largest
@@ -29,13 +31,13 @@ def interior_start(form: SlackForm, point: Point, push: float = BOUND_PUSH) -> S
     new = point if (x == point.x).all() else form.problem.point(x)
     if new is None:
         return None
-    w = clip(np.concatenate((x, form.c_scale * new.constraints)), lower, upper)
+    w = clip(form.joined(x, new.constraints), lower, upper)
     # The duality gap starts at about the range of f. With more, the barrier would lead x astray.
     f_range = form.f_scale * float(abs(new.g) @ clip(abs(x), 1.0, width[:n]))
     gaps = form.gaps(w)
     z = (f_range or 1.0) / max(len(gaps), 1) / np.minimum(gaps, 1.0)
     y = np.zeros(form.m)
-    if form.problem.functions is not None:  # so that the first Hessian has their curvature
+    if not form.linear:  # so that the first Hessian has the curvature of the constraints
         y = -form.scatter(form.sign * z)[n:]
     return State(form, new, w, y, z)
 
@@ -46,13 +48,12 @@ def mehrotra_start(system: NewtonSystem, state: State) -> State:
     That is the least-squares solution of the constraints, moved far inside the bounds.
     """
     form = system.form
-    linear = form.problem.functions is None
-    if not linear or state.primal_error < 1:
+    if not form.linear or state.primal_error < 1:
         return state
     if max_step(state.gaps, system.factor(state).gaps) > JAMMED:
         return state
     # With every gap and multiplier at 1, the Newton step is a least-squares one.
-    centred = State(form, state.point, state.w, state.y, np.ones(len(state.z)))
+    centred = replace(state, z=np.ones_like(state.z))
     centred.gaps = centred.z
     step = system.factor(centred)
     push = max(-SHIFT * float((state.gaps + step.gaps).min()), 1.0)

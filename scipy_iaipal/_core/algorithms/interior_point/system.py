@@ -86,9 +86,7 @@ class NewtonSystem:
 
     def balance(self, point: Point) -> float:
         """The divisor of delta under linear constraints: the size of x over that of a gradient."""
-        if self.form.problem.functions is not None:
-            return 1.0
-        return max(largest(point.x) / MAX_GRADIENT, 1.0)
+        return max(largest(point.x) / MAX_GRADIENT, 1.0) if self.form.linear else 1.0
 
     def factor(self, state: State) -> Step:
         """Factor with the inertia of a minimum (WB 3.1), and return the affine-scaling step.
@@ -121,7 +119,7 @@ class NewtonSystem:
 
     def _first_delta(self) -> float:
         # Under linear constraints, wrong signs more often come from the rounding of static pivots.
-        if self.form.problem.functions is None and self._last_delta < FIRST_DELTA:
+        if self.form.linear and self._last_delta < FIRST_DELTA:
             return STABLE
         if not self._last_delta:
             return FIRST_DELTA

@@ -4,8 +4,6 @@ import math
 from collections.abc import Iterator
 from itertools import count
 
-import numpy as np
-
 from .._core.algorithms.iaipal.equality_form import EqualityForm
 from .._core.algorithms.iaipal.subproblem import ROUNDING, ProxSubproblem
 from .._core.model.arrays import Array, norm
@@ -17,7 +15,7 @@ INNER_ACCURACY = 4  # a proximal subproblem is solved to rho_hat over this
 
 def ialm_iterates(form: EqualityForm, beta: float) -> Iterator[Iterate]:
     """Yield after each proximal step."""
-    x, y = form.z0, np.zeros(len(form.b))
+    x, y = form.z0, form.p0
     for k in count():
         moving = True
         while moving:

@@ -22,7 +22,7 @@ LONGEST = 200.0  # relative to the safe proximal step
 
 def qp_iterates(form: EqualityForm, c: float, adaptive: bool) -> Iterator[Iterate]:
     """QP and QP(A)."""
-    z, p, estimate = form.z0, np.zeros(len(form.b)), None
+    z, p, estimate = form.z0, form.p0, None
     while True:
         psi = ProxSubproblem(form, form.lam, c, p, z)
         inner, refined = psi.solve(SIGMA, (estimate or psi.M) if adaptive else None)
@@ -34,7 +34,7 @@ def qp_iterates(form: EqualityForm, c: float, adaptive: bool) -> Iterator[Iterat
 
 def rqp_iterates(form: EqualityForm, c: float) -> Iterator[Iterate]:
     """RQP. For each c, lam doubles from 1 / m_f until a check fails, and halves when one does."""
-    z, p, curvature = form.z0, np.zeros(len(form.b)), np.inf
+    z, p, curvature = form.z0, form.p0, np.inf
     while True:
         lam, growing = 2 * form.lam, True
         tau = TAU * ProxSubproblem(form, lam, c, p, z).M

@@ -2,8 +2,6 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from .._core.algorithms.iaipal.equality_form import EqualityForm
 from .._core.model.iterate import Iterate
 
@@ -16,7 +14,7 @@ def smoothed_iterates(form: EqualityForm, gamma: float) -> Iterator[Iterate]:
     p = 2 * (form.L_f + gamma * form.norm_A**2)
     alpha, c = gamma / 4, 1 / p
     x = z = form.z0
-    y, g, e = np.zeros(len(form.b)), form.gradient(x), form.g(x)  # e is A x - b
+    y, g, e = form.p0, form.gradient(x), form.g(x)  # e is A x - b
     while True:
         for _ in range(STEPS_PER_CERTIFICATE):
             form.problem.work.count_inner()

@@ -60,11 +60,10 @@ class ConeForm(EqualityForm):
         self.functions, h = problem.functions, problem.h
         self.m = m = problem.A.m
         lower, upper, equal = problem.lower[m:], problem.upper[m:], problem.equality[m:]
-        above = np.flatnonzero(upper < np.inf)
-        below = np.flatnonzero((lower > -np.inf) & ~equal)
-        self.index = np.r_[above, below]
-        self.signs = np.repeat([1.0, -1.0], [len(above), len(below)])
-        self.limits = np.r_[upper[above], lower[below]]
+        limited = upper < np.inf, (lower > -np.inf) & ~equal
+        is_lower, self.index = np.array(np.nonzero(limited))
+        self.signs = np.where(is_lower, -1.0, 1.0)
+        self.limits = np.array([upper, lower])[is_lower, self.index]
         self.equal = equal[self.index]
         self._count = len(equal)
         self.floor = np.r_[self.floor, np.where(self.equal, -np.inf, 0.0)]

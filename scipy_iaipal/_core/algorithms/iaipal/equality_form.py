@@ -56,6 +56,11 @@ class EqualityForm:
         self.rho_hat = residual_goal(self.problem, certificate, self._steepest)
 
     @property
+    def p0(self) -> Array:
+        """The first multiplier, which is zero."""
+        return np.zeros_like(self.floor)
+
+    @property
     def lam(self) -> float:
         """The proximal step, for which the subproblems are strongly convex."""
         return 1 / (2 * self.m_f)

@@ -18,8 +18,6 @@ from collections.abc import Iterator
 from itertools import count
 from typing import NamedTuple
 
-import numpy as np
-
 from ...model.arrays import Array
 from ...model.certificate import Certificate
 from ...model.iterate import Iterates
@@ -89,7 +87,7 @@ def s_iaipal(
 def outer_iterations(form: EqualityForm, settings: Settings) -> Iterator[Outer]:
     """IAIPAL. Each call of S-IAIPAL starts from p = 0, but the sequel keeps its multiplier."""
     sequel = isinstance(form, ConeForm)
-    z, p, estimate = form.z0, np.zeros(len(form.floor)), None
+    z, p, estimate = form.z0, form.p0, None
     c = settings.penalty or form.first_penalty()
     while True:
         try:

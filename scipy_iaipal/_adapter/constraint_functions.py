@@ -72,7 +72,9 @@ class ConstraintFunctions:
             start, end = end, end + sum(function.m for function in group)
             outputs = Outputs(tuple(function.fun for function in group))
             if end > start:
-                made = DifferencedConstraints(f.accuracy, outputs, end - start, **group[0].own)
+                made = DifferencedConstraints(
+                    f.accuracy, outputs, end - start, lambda _: f.work.check_time(), **group[0].own
+                )
                 self._differenced.append((made, slice(start, end)))
         self._m = end
         if self._given:

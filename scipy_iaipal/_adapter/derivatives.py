@@ -1,7 +1,7 @@
 """How the derivatives of one run are obtained, and how far they can be trusted."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -23,20 +23,25 @@ AFAR = 1e3  # terms so many times the present ones spoil the Jacobian of an affi
 REMEMBERED_ENTRIES = 1 << 16  # of one function's Jacobians, beyond the last two
 
 
+@dataclass(eq=False)
 class Accuracy:
     """Keeps the functions' differences and noise, and improves them when the core asks.
 
     It implements the core's protocol of the same name, which describes its methods.
     """
 
-    def __init__(self, domain: Domain, settings: Settings, workers: Mapper, work: Work) -> None:
-        self.domain, self.settings, self.workers, self.work = domain, settings, workers, work
-        self.eps, self.product_error, self.version = EPS, 0.0, 0
-        self.controlled = False
-        self.directions: Array | None = None
-        self.differenced: list[Differenced] = []
-        self._given: list[Given] = []
-        self._measured: tuple[Array, bool] | None = None  # where, and whether thoroughly
+    domain: Domain
+    settings: Settings
+    workers: Mapper
+    work: Work
+    eps: float = EPS
+    product_error: float = 0.0
+    version: int = 0
+    controlled: bool = False
+    directions: Array | None = None
+    differenced: list["Differenced"] = field(default_factory=list)
+    _given: list[Given] = field(default_factory=list)
+    _measured: tuple[Array, bool] | None = None  # where, and whether thoroughly
 
     def given(self, values: Any, jacobian: Any, name: Any) -> Given:
         """Register a function that has its own Jacobian; see `Given`."""
@@ -49,9 +54,8 @@ class Accuracy:
             self.eps = SINGLE_EPS
         return output
 
-    def _outdate(self, functions: Iterable["Differenced"]) -> bool:
+    def _outdate(self, stale: list["Differenced"]) -> bool:
         """Forget the Jacobians of some functions; False if there are none."""
-        stale = list(functions)
         for function in stale:
             function.known.clear()
         self.version += bool(stale)
@@ -193,10 +197,9 @@ class DifferencedConstraints(Differenced):
     stand if they agree with the old ones, which rules out both curvature and noise.
     """
 
-    def __init__(self, accuracy: Accuracy, outputs: Outputs, m: int, **own: Any) -> None:
-        super().__init__(accuracy, outputs, m, lambda _: accuracy.work.check_time(), **own)
-        self._model: tuple[Array, Array, Jacobian] | None = None  # x, the values and the Jacobian
-        self._affine, self._trusted = True, False
+    _model: tuple[Array, Array, Jacobian] | None = None  # x, the values and the Jacobian
+    _affine = True
+    _trusted = False
 
     def distrust(self) -> None:
         super().distrust()
@@ -217,16 +220,18 @@ class DifferencedConstraints(Differenced):
             return self.at(x, value, probe, others)
 
         def compute(x: Array) -> Jacobian:
-            found = None if kept is None else self.by_scheme(x, value, affine=True)
-            if found is None or kept is None or not _agree(found, kept):
-                return self.at(x, value, probe, others)
-            self.fresh_at = x
-            return found
+            if kept is not None:
+                long = self.by_scheme(x, value, affine=True)
+                if _agree(long, kept):
+                    self.fresh_at = x
+                    return long
+            return self.at(x, value, probe, others)
 
-        self._model = x, value, self.known.get(x, compute)
-        self._terms = self._model[2][0].abs_dot(abs(x))
+        found = self.known.get(x, compute)
+        self._model = x, value, found
+        self._terms = found[0].abs_dot(abs(x))
         self._trusted = self.accuracy.controlled or probe
-        return self._model[2]
+        return found
 
     def _kept(self, x: Array, value: Array) -> Jacobian | None:
         """The last Jacobian, if it predicts the values at x."""

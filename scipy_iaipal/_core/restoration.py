@@ -10,7 +10,7 @@ at which the constraints are locally infeasible.
 3. The violation can have minima of its own, so if some remains, solve it again beside the start.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import count
 from typing import Any, NamedTuple
 
@@ -165,13 +165,13 @@ def _domain(h: Nonsmooth, k: int) -> Nonsmooth:
     )
 
 
+@dataclass
 class _HalfSquare:
     """The objective |r|^2 / 2, where r is what follows the first n variables."""
 
+    n: int
+    has_hessian: bool = True
     exact = True
-
-    def __init__(self, n: int, has_hessian: bool = True) -> None:
-        self.n, self.has_hessian = n, has_hessian
 
     def value(self, x: Array) -> float:
         return float(x[self.n :] @ x[self.n :]) / 2

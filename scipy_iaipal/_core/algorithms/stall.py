@@ -1,6 +1,7 @@
 """Detects that an algorithm has stopped making progress."""
 
 import math
+from dataclasses import dataclass
 
 from ..model.certificate import Certificate
 
@@ -12,11 +13,13 @@ DECREASE_PASSING = 1e-9  # that decrease, once a point has passed
 CRAWL = 300  # iterations, plus n, after which such decreases alone no longer count
 
 
+@dataclass
 class RunningMinimum:
     """The least value so far, to within the factor `fall`, and how many values have come since."""
 
-    def __init__(self, fall: float = 0.5) -> None:
-        self.fall, self.least, self.age = fall, math.inf, 0
+    fall: float = 0.5
+    least = math.inf
+    age = 0
 
     def update(self, value: float) -> bool:
         """Take note of a value; True if it is the new minimum."""

@@ -1,6 +1,7 @@
 """The noise in a function whose Jacobian is given. It is measured only when a run is stuck."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from .noise import CLEAN, FIRST_SPAN, noise_level
 Values = Callable[[Array], Array]
 
 
+@dataclass(eq=False)
 class Given:
     """A function with its Jacobian. `name(i, j)` names an entry of that for the user.
 
@@ -25,19 +27,16 @@ class Given:
         The point of the last measurement, if any.
     """
 
-    def __init__(
-        self,
-        values: Values,
-        jacobian: Callable[[Array], Matrix],
-        name: Callable[[int, int], str],
-        domain: Domain,
-    ) -> None:
-        self.values, self.jacobian, self.name, self.domain = values, jacobian, name, domain
-        self.forget()
+    values: Values
+    jacobian: Callable[[Array], Matrix]
+    name: Callable[[int, int], str]
+    domain: Domain
+    noise_at: Any = None
+    noisy = False
 
     def forget(self) -> None:
         """Forget what was measured."""
-        self.noise_at: Any = None
+        self.noise_at = None
         self.noisy = False
 
     def errors(self, x: Array) -> Errors | None:

@@ -22,8 +22,7 @@ ORTHANTS = 20  # that are tried for an l1 term
 class QpSolver:
     """Solves the QPs of one run, each from a guess."""
 
-    def __init__(self) -> None:
-        self._exact = 0  # QPs left before dual Newton steps are tried again
+    _exact = 0  # QPs left before dual Newton steps are tried again
 
     def solve(self, qp: Subproblem, guess: Step) -> Step:
         """Solve a QP with no l1 term."""

@@ -176,7 +176,6 @@ class Constraints:
     def __init__(self, blocks: list[Block], f: Objective) -> None:
         self.blocks = blocks
         self.f = f
-        self.n = f.n
         self.A = stack([block.A for block in blocks if block.A], f.n)
         ordered = [block for block in blocks if block.A]
         others = {block.function: block for block in blocks if block.function and not block.A}
@@ -194,8 +193,19 @@ class Constraints:
     def problem(self, h: Nonsmooth, tolerances: Tolerances, warm: Any = None) -> Problem:
         """The core's problem with these constraints."""
         f = self.f
-        parts = (self.A, self.functions, self.lower, self.upper)
-        return Problem(f.x0, f, h, *parts, f.accuracy, f.work, tolerances, warm)
+        return Problem(
+            f.x0,
+            f,
+            h,
+            self.A,
+            self.functions,
+            self.lower,
+            self.upper,
+            f.accuracy,
+            f.work,
+            tolerances,
+            warm,
+        )
 
     def split(self, values: Array) -> list[Array]:
         """One array for each constraint object, in the user's order."""

@@ -67,12 +67,13 @@ def message(end: Outcome, constraints: Constraints, problem: Problem) -> str:
     if detail.isdigit():  # the core's number for a constraint whose curvature has the wrong sign
         detail = f"It is {name_rows(constraints, [int(detail)])}."
     parts = [MESSAGES[end.status], detail]
-    if end.conflict is not None and not end.conflict.any():
-        parts.append("The sets in `prox` and any bounds have no point in common.")
-    elif end.conflict is not None:
-        given = "any bounds and `prox`" if problem.h.given else "any bounds"
-        names = name_rows(constraints, end.conflict.nonzero()[0])
-        parts.append(f"In conflict, given {given}: {names}.")
+    if end.conflict is not None:
+        if end.conflict.any():
+            given = "any bounds and `prox`" if problem.h.given else "any bounds"
+            names = name_rows(constraints, end.conflict.nonzero()[0])
+            parts.append(f"In conflict, given {given}: {names}.")
+        else:
+            parts.append("The sets in `prox` and any bounds have no point in common.")
     if end.status is Status.STALLED and not detail:
         parts.append(_stall_advice(end, constraints, problem))
     if end.at is not None:

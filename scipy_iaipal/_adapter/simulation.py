@@ -176,7 +176,7 @@ def _in_worker(
 ) -> tuple[Any, Any]:
     """The function's value, and the run that it caused, if any."""
     x, known = job
-    if known is not None:
-        simulation.note(fingerprint(x), known)
-    value = function(x)
-    return value, None if known is not None else simulation.runs.get(fingerprint(x))
+    if known is None:
+        return function(x), simulation.runs.get(fingerprint(x))
+    simulation.note(fingerprint(x), known)
+    return function(x), None

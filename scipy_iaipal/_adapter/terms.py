@@ -96,12 +96,12 @@ class Terms:
         self.parts: Parts = []
         self.concave: list[tuple[Array, FoldedConcave]] = []
         self.links: list[tuple[Array, Matrix, Term]] = []
-        self.concavity = 0.0
         if self.given:
             term = _guarded(as_term(prox, "`prox`"), work)
             term._check_size(self.n)
             self._place(term, 0, np.isfinite(lower) | np.isfinite(upper))
         self.lifted = bool(self.links or self.concave)
+        self.concavity = max((1 / term._width for _, term in self.concave), default=0.0)
 
     def _place(self, whole: Term, first: int, bounded: Array) -> None:
         """Arrange a term on the variables from `first` on, of which some are `bounded`.
@@ -124,7 +124,6 @@ class Terms:
                 self.parts.append((variables, convex))
                 if isinstance(term, FoldedConcave):
                     self.concave.append((variables, term))
-                    self.concavity = max(self.concavity, 1 / term._width)
                 (bounded if isinstance(term, Box) else taken)[index] = True
 
     def _link(self, index: Array, D: Matrix, term: Term) -> None:

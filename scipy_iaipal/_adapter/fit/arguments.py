@@ -16,8 +16,8 @@ from ..._core.model.arrays import EPS
 from .residuals import Residuals
 
 
-def box(bounds: Any, n: int | None) -> Limits:
-    """The limits in a `Bounds` or a pair (lower, upper), for n variables if that is known."""
+def box(bounds: Any, n: int) -> Limits:
+    """The limits in a `Bounds` or a pair (lower, upper), for n variables."""
     if isinstance(bounds, Bounds):
         pair = [bounds.lb, bounds.ub]
     elif bounds is None:
@@ -27,9 +27,9 @@ def box(bounds: Any, n: int | None) -> Limits:
         if len(pair) != 2:
             raise ValueError("`bounds` must be a Bounds object or a pair (lower, upper)")
         for shape in map(np.shape, pair):
-            if n and shape not in ((), (n,)):
+            if shape not in ((), (n,)):
                 raise ValueError(f"`bounds` must hold scalars or {n} limits, not {shape}")
-    return limits(pair[0], pair[1], "`bounds`", n or max(map(np.size, pair)))
+    return limits(pair[0], pair[1], "`bounds`", n)
 
 
 def check_ignored(call: SimpleNamespace, n: int, bounded: bool) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import qr
 from scipy.optimize import OptimizeResult
 
-from ..._checks import callable_
+from ..._checks import Limits, callable_
 from ..._core.model.arrays import Array
 from ..functions import AnyFunction, listed, parameters
 from ..simulation import OutputConstraint
@@ -102,14 +102,15 @@ def curve_fit(
     names = [p.name for p in parameters(f) if p.kind < p.VAR_POSITIONAL][1:]
     if p0 is None and not names:
         raise ValueError("`p0` is needed, since the signature of `f` names no parameters")
-    start = _inside(*box(bounds, len(names))) if p0 is None else start_vector(np.ravel(p0), "`p0`")
-    _check_count(f, len(start))
+    start = _inside(box(bounds, len(names))) if p0 is None else start_vector(np.ravel(p0), "`p0`")
+    n = len(start)
+    _check_count(f, n)
     constraints = listed(constraints)
     x, y, weights = checked_data(xdata, ydata, sigma, check_finite, nan_policy)
-    like_leastsq = method in (None, "lm") and not np.isfinite(box(bounds, len(start))).any()
+    like_leastsq = method in (None, "lm") and not np.isfinite(box(bounds, n)).any()
     unconstrained = like_leastsq and not constraints and "prox" not in kwargs
-    if unconstrained and 1 < y.size < len(start):
-        raise TypeError(f"The number of func parameters={len(start)} exceeds that of `ydata`")
+    if unconstrained and 1 < y.size < n:
+        raise TypeError(f"The number of func parameters={n} exceeds that of `ydata`")
     jac = kwargs.pop("Dfun", None) if jac is None else jac
     shared = any(isinstance(c, OutputConstraint) for c in constraints)
     data = Data(f, jac, x, y, weights, kwargs.pop("col_deriv", False), shared)
@@ -151,13 +152,11 @@ def _check_count(f: AnyFunction, n: int) -> None:
         raise TypeError(f"`f` does not take `xdata` and the {n} values of `p0`: {error}") from None
 
 
-def _inside(lower: Array, upper: Array) -> Array:
+def _inside(limits: Limits) -> Array:
     """The middle of each interval, 1 inside a single bound, or else 1."""
-    below = np.isfinite(lower)
-    above = np.isfinite(upper)
-    low = np.where(below, lower, 0.0)
-    high = np.where(above, upper, 0.0)
-    return np.where(below & above, (low + high) / 2, np.where(above, high - 1, low + 1))
+    below, above = np.isfinite(limits)
+    low, high = np.where([below, above], limits, 0.0)
+    return np.asarray(np.select([below & above, above], [(low + high) / 2, high - 1], low + 1))
 
 
 def _factors(result: OptimizeResult) -> dict[str, Array]:

@@ -4,6 +4,7 @@ The active set stays the same while n + m quantities stay within their limits: t
 free variable and inactive constraint, and the multiplier of each other one.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -93,7 +94,7 @@ class LinearisedKkt:
         reach = ratios.min(axis=1, where=rates != 0, initial=np.inf) * [[-1], [1]]
         return dx, dv[:m], dsubgradient, reach
 
-    def irregularities(self) -> list[str]:
+    def irregularities(self) -> Iterator[str]:
         """What makes the derivatives one-sided, short-lived or not unique, in words."""
         at = self.at
         problem = at.problem
@@ -114,16 +115,19 @@ class LinearisedKkt:
         slack = np.minimum(point.constraints - problem.lower, problem.upper - point.constraints)
         infeasible = np.where(active & ~close_rows, abs(slack), -slack) > UNSOLVED * constraint_size
         nonstationary = abs(self.residual * self.free) > UNSOLVED * terms
-        found = {
-            "`result` does not solve this problem: pass the arguments that were solved.": (
-                infeasible.any() or nonstationary.any()
-            ),
-            f"The active set is degenerate or about to change, at {shown}: the "
-            "derivatives may hold on one side only.": shown,
-            "The active constraints are dependent: the multipliers are not unique, and a limit "
-            "may have no room to move alone.": self.system.dependent,
-            "The solution is not isolated, as far as its curvature shows: x has no derivative.": (
-                self.system.flat
-            ),
-        }
-        return [words for words, holds in found.items() if holds]
+        if infeasible.any() or nonstationary.any():
+            yield "`result` does not solve this problem: pass the arguments that were solved."
+        if shown:
+            yield (
+                f"The active set is degenerate or about to change, at {shown}: the "
+                "derivatives may hold on one side only."
+            )
+        if self.system.dependent:
+            yield (
+                "The active constraints are dependent: the multipliers are not unique, and a limit "
+                "may have no room to move alone."
+            )
+        if self.system.flat:
+            yield (
+                "The solution is not isolated, as far as its curvature shows: x has no derivative."
+            )

@@ -108,7 +108,7 @@ class Sensitivity:
         error = at.error if at.H.count_nonzero() else 0.0  # an LP has no curvature to get wrong
         with np.errstate(all="ignore"):
             self._kkt = LinearisedKkt(at, error)
-            self.doubts = self._kkt.irregularities()
+            self.doubts = list(self._kkt.irregularities())
             newton = self._kkt.solve(1, -self._kkt.residual[:, None], 0, 0)[0].ravel()
         for words in self.doubts:
             warn(words)

@@ -24,12 +24,13 @@ from .._core.model.extension import (
     widened,
     widened_errors,
 )
-from .._core.model.functions import Errors, Objective
+from .._core.model.functions import Objective
 from .._core.model.matrix import Matrix, operator, stack
 from .._core.model.point import Point
 from .._core.model.problem import Link, Problem
 from .._core.phase import Method, Outcome
 from .._core.termination.candidate import Candidate
+from .objective import Gradient
 from .terms import Terms
 
 
@@ -166,7 +167,7 @@ class _Objective:
     def value(self, x: Array) -> float:
         return self.f.value(x[: self.n]) + self.concave(x)[0]
 
-    def gradient(self, x: Array, probe: bool = False) -> tuple[Array, Errors | None]:
+    def gradient(self, x: Array, probe: bool = False) -> Gradient:
         g, errors = self.f.gradient(x[: self.n], probe)
         gradient = self.concave(x)[1]
         gradient[: self.n] += g

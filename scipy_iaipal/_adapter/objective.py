@@ -19,6 +19,8 @@ from .functions import Functions
 from .matrices import HessianReader
 from .options import SCHEMES, check_derivative
 
+Gradient = tuple[Array, Errors | None]  # with its errors, if it has any
+
 REMEMBERED_VALUES = 1000
 
 
@@ -133,7 +135,7 @@ class Objective:
         self.work.note_value(x, value)
         return float(value)
 
-    def gradient(self, x: Array, probe: bool = False) -> tuple[Array, Errors | None]:
+    def gradient(self, x: Array, probe: bool = False) -> Gradient:
         """The gradient, with its errors if it has any. A point `probe` is not on the path."""
         if not probe:
             self.accuracy.domain.visit(x)

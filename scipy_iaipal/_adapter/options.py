@@ -12,7 +12,7 @@ import numpy as np
 from scipy.optimize import HessianUpdateStrategy, OptimizeWarning
 
 from .._checks import choice, finite_array, number, vector
-from .._core.algorithms.iaipal.settings import Settings
+from .._core.algorithms.iaipal.settings import Curvature, Settings
 from .._core.model.arrays import Array
 from .._core.model.problem import DEFAULT_TOL
 from .._core.model.work import DEFAULT_MAXITER
@@ -71,7 +71,7 @@ def steps(value: Any, name: str, n: int) -> Array | None:
     return lengths + np.zeros(n)
 
 
-def _curvature(value: Any, name: str) -> tuple[float, float]:
+def _curvature(value: Any, name: str) -> Curvature:
     m_f, L_f = vector(value, f"`{name}`, the pair (m_f, L_f),", 2).tolist()
     if not 0 < m_f <= L_f < math.inf:
         raise ValueError(f"`{name}` must be (m_f, L_f) with 0 < m_f <= L_f, got {value!r}")

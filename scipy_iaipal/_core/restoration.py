@@ -17,10 +17,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from .derivatives.boundary import Jacobian
 from .model.arrays import TINY, Array, inward, largest
 from .model.certificate import Certificate, certify_start
 from .model.extension import ExtendedAccuracy, ExtendedConstraints, widened
-from .model.functions import Errors
 from .model.matrix import Matrix
 from .model.nonsmooth import Nonsmooth
 from .model.point import Point
@@ -195,7 +195,7 @@ class _Linearisation:
     def values(self, x: Array) -> Array:
         return self.at_x + self.J.dot(x - self.x)
 
-    def jacobian(self, x: Array, probe: bool = False) -> tuple[Matrix, Errors | None]:
+    def jacobian(self, x: Array, probe: bool = False) -> Jacobian:
         return self.J, self.errors
 
     def hessians(self, x: Array, v: Array) -> list[Any]:

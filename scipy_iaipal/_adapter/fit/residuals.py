@@ -14,7 +14,7 @@ from ..calls import Memo
 from ..derivatives import Accuracy
 from ..functions import Functions
 from ..matrices import MatrixReader
-from ..objective import Objective
+from ..objective import Gradient, Objective
 from .loss import Loss
 
 REMEMBERED_ENTRIES = 1 << 22  # of residuals, and of Jacobians
@@ -104,7 +104,7 @@ class Residuals(Objective):
         """That from which the gradient at x was last taken."""
         return self._linearisations.get(x, self._linearise)
 
-    def gradient(self, x: Array, probe: bool = False) -> tuple[Array, Errors | None]:
+    def gradient(self, x: Array, probe: bool = False) -> Gradient:
         """The gradient, with its errors if it has any. A point `probe` is not on the path."""
         if not probe:
             self.accuracy.domain.visit(x)

@@ -7,7 +7,7 @@ Pair i fills two rows of W: theta s_i, and y_i. The diagonal theta is one number
 import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetrs
 
-from ..linalg.dense import Singular, Solve
+from ..linalg.dense import KktSolution, Singular, Solve
 from ..linalg.diagonal import Face
 from ..model.arrays import Array, norm
 from ..model.work import Work
@@ -59,7 +59,7 @@ class LimitedModel(DiagonalModel):
         if info:
             raise Singular
 
-        def solve(a: Array, b: Array) -> tuple[Array, Array]:
+        def solve(a: Array, b: Array) -> KktSolution:
             d = face.solve(a, b)[0]
             return face.solve(a + dgetrs(lu, pivots, W.dot(d))[0].dot(W), b)
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..linalg.dense import Solve
+from ..linalg.dense import KktSolution, Solve
 from ..linalg.diagonal import CG_STEPS, Face
 from ..model.arrays import TINY, Array
 from ..model.work import Work
@@ -63,7 +63,7 @@ class ProductModel(DiagonalModel):
             full[free] = d
             return self.dot(full)[free]
 
-        def solve(a: Array, b: Array) -> tuple[Array, Array]:
+        def solve(a: Array, b: Array) -> KktSolution:
             d, q = face.solve(0 * a, b)
             residual = a - product(d) - face.J.tdot(q)
             dd, dq = 0 * d, 0 * q

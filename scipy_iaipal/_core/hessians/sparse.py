@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from ..derivatives.boundary import Jacobian
 from ..linalg.sparse import as_sparse, is_long
 from ..model.arrays import Array, inward, irregular
 from ..model.functions import Errors
@@ -15,8 +16,8 @@ from ..model.problem import Problem
 from ..sparsity.colouring import colour_symmetric
 from ..sparsity.pattern import Changed, find_symmetric_pattern, full_pattern, thin_pattern
 
-# Maps x and weights v to the gradient of f, or of v'c, and to a bound on its error.
-Gradient = Callable[[Array, Array], tuple[Array, Array | float]]
+Bounded = tuple[Array, Array | float]  # a gradient, and a bound on its error
+Gradient = Callable[[Array, Array], Bounded]  # maps x and weights v to that of f, or of v'c
 
 MAX_COLOURS = 150  # with more, or with more than one for every two variables, a pattern is dense
 FEW_CALLS = 60  # a dense Hessian that takes no more calls is worth having as a last resort
@@ -59,14 +60,16 @@ class DifferencedHessian:
         """Raise `NotSparse` if the Hessian takes many gradients; `dense` allows a few more."""
         self.problem, self._typical_x = problem, typical_x
         h, n = problem.h, len(typical_x)
-        self._movable = h.lower < h.upper
+        self._movable = h.movable
         self._base = point.x + inward(point.x, OFFSET * typical_x, h.lower, h.upper)
         self._moved = self._base + inward(self._base, OFFSET * typical_x, h.lower, h.upper, -1)
         self._max_colours = min(MAX_COLOURS, n / 2)
         if dense:
             self._max_colours = max(self._max_colours, FEW_CALLS / (1 if point.exact else n))
-        self._of_f = self._coloured(self._search(self._f_gradient, np.zeros(0)))
-        self._of_c = problem.functions and self._coloured(self._c_pattern())
+        self._of_f = _ColouredPattern(
+            self._search(self._f_gradient, np.zeros(0)), self._max_colours
+        )
+        self._of_c = problem.functions and _ColouredPattern(self._c_pattern(), self._max_colours)
 
     def at(self, point: Point, v: Array) -> list[Matrix]:
         """n x n CSR matrices whose sum is the Hessian for the multipliers v."""
@@ -94,15 +97,15 @@ class DifferencedHessian:
         moved: Array = x + inward(x, lengths, self.problem.h.lower, self.problem.h.upper)
         return moved - x
 
-    def _f_gradient(self, x: Array, _: Array) -> tuple[Array, Array | float]:
+    def _f_gradient(self, x: Array, _: Array) -> Bounded:
         g, errors = self.problem.f.gradient(x, probe=True)
         return g, 0.0 if errors is None else errors.jacobian.data[0]
 
-    def _c_gradient(self, x: Array, v: Array) -> tuple[Array, Array | float]:
+    def _c_gradient(self, x: Array, v: Array) -> Bounded:
         J, errors = self._jacobian(x)
         return J.tdot(v), 0.0 if errors is None else errors.jacobian.tdot(abs(v))
 
-    def _jacobian(self, x: Array) -> tuple[Matrix, Errors | None]:
+    def _jacobian(self, x: Array) -> Jacobian:
         assert self.problem.functions is not None
         return self.problem.functions.jacobian(x, probe=True)
 
@@ -144,21 +147,18 @@ class DifferencedHessian:
             pattern = pattern + self._search(self._c_gradient, v * long)
         return pattern
 
-    def _coloured(self, pattern: Any) -> "_ColouredPattern":
-        coloured = _ColouredPattern(pattern)
-        if len(coloured.groups) > self._max_colours:
-            raise NotSparse
-        return coloured
-
 
 class _ColouredPattern:
     """A symmetric pattern. `groups` has a mask of the variables for each colour."""
 
-    def __init__(self, pattern: Any) -> None:
+    def __init__(self, pattern: Any, max_colours: float) -> None:
+        """Raise `NotSparse` if it takes more colours."""
         pattern = sp.csr_array(pattern + pattern.T)
         pattern.sum_duplicates()
         colours, self._row, self._column = colour_symmetric(pattern)
         self.groups = [colours == k for k in range(colours.max(initial=-1) + 1)]
+        if len(self.groups) > max_colours:
+            raise NotSparse
         self._colour = colours[self._column]
         self._template = Matrix(pattern)
 

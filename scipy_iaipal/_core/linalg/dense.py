@@ -16,7 +16,8 @@ from scipy.linalg.lapack import dgetrf, dgetrs
 from ..model.arrays import Array
 from ..model.matrix import ArrayFunction
 
-Solve = Callable[[Array, Array], tuple[Array, Array]]
+KktSolution = tuple[Array, Array]  # (d, q)
+Solve = Callable[[Array, Array], KktSolution]
 
 UPDATE_ROUNDING = 1e-15  # relative shift of a diagonal that offsets the rounding in an update
 SPARE_ROWS = 20  # active rows beyond the free variables that stay in a dense system
@@ -55,7 +56,7 @@ def factor_dense(B: Array, J: Array, dual_reg: Array, unit: float) -> Solve:
 def in_units(inverse: ArrayFunction, k: int, unit: float) -> Solve:
     """The solver, given the inverse of the system in (d, q / unit) with k free variables."""
 
-    def solve(a: Array, b: Array) -> tuple[Array, Array]:
+    def solve(a: Array, b: Array) -> KktSolution:
         both = inverse(np.concatenate((a / unit, b), axis=-1).T).T
         return both[..., :k], both[..., k:] * unit
 
@@ -72,7 +73,7 @@ def _eliminate_rows(B: Array, J: Array, dual_reg: Array, unit: float) -> Solve:
     matrix.ravel()[:: len(B) + 1] *= 1 + UPDATE_ROUNDING
     inner = factor_dense(matrix, J[stiff], dual_reg[stiff], unit)
 
-    def solve(a: Array, b: Array) -> tuple[Array, Array]:
+    def solve(a: Array, b: Array) -> KktSolution:
         q = np.empty_like(b)
         d, q[..., stiff] = inner(a + b[..., soft] @ weighted, b[..., stiff])
         q[..., soft] = (d @ rest.T - b[..., soft]) / dual_reg[soft]

@@ -16,7 +16,7 @@ from ..model.arrays import Array, largest
 from ..model.matrix import Matrix
 from ..model.work import Work
 from . import sparse
-from .dense import factor_dense
+from .dense import KktSolution, factor_dense
 from .normal import DENSE_LIMIT, DENSE_ORDER, SparseNormal, by_columns, cholesky
 from .sparse import Inverse
 
@@ -48,7 +48,7 @@ class Face:
             J = J.take(self.free, 1) if isinstance(J, np.ndarray) else J[:, self.free]
         return Matrix(J[self.rows] if len(self.rows) < J.shape[0] else J)
 
-    def solve(self, a: Array, b: Array) -> tuple[Array, Array]:
+    def solve(self, a: Array, b: Array) -> KktSolution:
         """(d, q) for the right-hand side (a, b)."""
         q = self.inverse(self.J.dot(a / self.theta) - b)
         return (a - self.J.tdot(q)) / self.theta, q

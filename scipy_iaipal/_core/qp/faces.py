@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg.lapack import dgesv
 
 from ..hessians.dense import DenseModel
-from ..linalg.dense import Singular, kkt_matrix
+from ..linalg.dense import KktSolution, Singular, kkt_matrix
 from ..model.arrays import Array
 from .subproblem import Step, Subproblem
 
@@ -29,9 +29,7 @@ def face_solver(qp: Subproblem, q: Array) -> FaceSolver:
     return partial(_through_model, qp, q)
 
 
-def newton_correction(
-    qp: Subproblem, step: Step, gradient: Array, Jd: Array
-) -> tuple[Array, Array]:
+def newton_correction(qp: Subproblem, step: Step, gradient: Array, Jd: Array) -> KktSolution:
     """The changes in d and q that take a step to the minimiser on its face.
 
     `gradient` is g + B d + J'q.

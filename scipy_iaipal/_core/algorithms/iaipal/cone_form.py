@@ -18,6 +18,7 @@ from ...model.problem import Problem
 from ...model.status import Status, Stop
 from .equality_form import MARGIN, EqualityForm
 from .estimates import FIRST_SHARE
+from .settings import Curvature
 
 PROBE = 1e-3  # share of the size of x over which the first curvatures of g are measured
 UNDEFINED = "The paper's methods need the constraints to be defined everywhere."
@@ -50,9 +51,7 @@ class ConeForm(EqualityForm):
     `L_g[i]` is the largest curvature that it has shown of late.
     """
 
-    def __init__(
-        self, problem: Problem, start: Certificate, curvature: tuple[float, float] | None
-    ) -> None:
+    def __init__(self, problem: Problem, start: Certificate, curvature: Curvature | None) -> None:
         super().__init__(problem, start, curvature)
         if self.estimated:  # the usual first m_f is far too low where x is small
             self.m_f = max(self.m_f, FIRST_SHARE * self.L_f)

@@ -15,6 +15,7 @@ from ...model.problem import Problem
 from ...model.status import Status, Stop
 from ..back_off import residual_goal
 from .estimates import Underestimate, doubled, first_estimates
+from .settings import Curvature
 
 ROUNDING = 1e-9  # relative excess over a stated curvature that is put down to rounding
 MARGIN = 10.0  # on the errors of differences, which are themselves estimates
@@ -31,9 +32,7 @@ class EqualityForm:
     `rho_hat` is the absolute tolerance on stationarity that `tol` amounts to at the last iterate.
     """
 
-    def __init__(
-        self, problem: Problem, start: Certificate, curvature: tuple[float, float] | None
-    ) -> None:
+    def __init__(self, problem: Problem, start: Certificate, curvature: Curvature | None) -> None:
         self.problem = problem
         self.estimated = curvature is None
         self.m_f, self.L_f = curvature or first_estimates(problem, start.point)

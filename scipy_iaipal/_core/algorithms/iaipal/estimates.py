@@ -8,6 +8,7 @@ from ...model.point import Point
 from ...model.problem import Problem
 from ...scaling.equilibration import ScaleFactors
 from ...scaling.first_step import scales
+from .settings import Curvature
 
 FIRST_SHARE = 1e-2  # of the unit curvature, at which m_f starts
 
@@ -16,7 +17,7 @@ class Underestimate(Exception):
     """An estimate has been raised, so S-IAIPAL must start again."""
 
 
-def first_estimates(problem: Problem, point: Point) -> tuple[float, float]:
+def first_estimates(problem: Problem, point: Point) -> Curvature:
     """First values of (m_f, L_f). They are low, since they only grow."""
     found = scales(problem, point, ScaleFactors())
     m_f = FIRST_SHARE * found.unit_curvature

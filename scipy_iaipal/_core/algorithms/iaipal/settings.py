@@ -3,13 +3,15 @@
 import math
 from dataclasses import dataclass
 
+Curvature = tuple[float, float]  # (m_f, L_f): the Hessian of f has its eigenvalues in [-m_f, L_f]
+
 
 @dataclass(frozen=True, slots=True)
 class Settings:
     """None stands for the value in section 4."""
 
     variant: str = "auto"  # "ipl-a1" and "ipl-a2" use adaptive ACG, and the second alpha = 1/c
-    curvature: tuple[float, float] | None = None  # (m_f, L_f); None to estimate them
+    curvature: Curvature | None = None  # None to estimate it
     sigma: float = math.sqrt(0.5)  # cap on the relative error of a subproblem
     nu: float | None = None  # that error is also at most nu / sqrt(lam L_c + 1)
     tau: float = 2.0  # growth of the penalty

@@ -17,7 +17,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg.lapack import dgesdd, dgesvd
 
-from ...linalg.dense import Singular, Solve, factor_dense, in_units
+from ...linalg.dense import KktSolution, Singular, Solve, factor_dense, in_units
 from ...linalg.kkt import REFINED, REFINEMENTS, Kkt
 from ...linalg.sparse import pivoted_inverse
 from ...model.arrays import EPS, Array, any_true, finite, largest
@@ -66,7 +66,7 @@ class Hessian:
             self._key = key
         solve_augmented = self._solve
 
-        def solve(a: Array, b: Array) -> tuple[Array, Array]:
+        def solve(a: Array, b: Array) -> KktSolution:
             d, both = solve_augmented(a, np.concatenate((np.zeros(m), b)))
             return d, both[m:]
 
@@ -195,7 +195,7 @@ class SparseHessian(Hessian):
             K = sp.bmat([[top / unit, side.T], [side, sp.diags(-unit * below)]], "csc")
             return in_units(pivoted_inverse(K, 1.0), len(free), unit)
 
-        def solve(a: Array, b: Array) -> tuple[Array, Array]:
+        def solve(a: Array, b: Array) -> KktSolution:
             u, right = np.zeros((2, kkt.order))
             right[kept] = np.concatenate((a, b))
             with suppress(Singular):

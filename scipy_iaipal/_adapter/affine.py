@@ -4,7 +4,6 @@ The variants take the others as convex inequalities, and the baselines refuse th
 tested near x0 and at the answer, and an inequality also at iterates 1, 2, 4, ... of the run.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from itertools import count
 
@@ -13,6 +12,7 @@ import numpy as np
 from .._core.derivatives.domain import NEARBY
 from .._core.derivatives.jacobian import Differences
 from .._core.derivatives.steps import Settings
+from .._core.driver import Observer
 from .._core.model.arrays import TINY, Array, clip, finite, largest, norm
 from .._core.model.iterate import Iterate
 from .._core.model.status import STOPPED, Status, Stop
@@ -24,8 +24,6 @@ from .objective import Objective
 from .options import warn
 
 MARGIN = 10  # on rounding, in the test of whether a function is affine
-
-Observer = Callable[[Iterate], None]
 
 
 class AffineModel:

@@ -32,13 +32,14 @@ UNEXPLAINED = Status.STALLED, Status.WRONG_PROX, Status.MAXITER, Status.MAXFEV
 
 # (nit, njev, ninner, seconds, fun, optimality, violation, penalty) for each iterate
 History = list[tuple[float, ...]]
+Observer = Callable[[Iterate], None]
 View = Callable[[Candidate], Candidate]
 
 
 def drive(
     problem: Problem,
     method: Method,
-    observe: Callable[[Iterate], None] | None = None,
+    observe: Observer = lambda iterate: None,
     check: Callable[[Array], None] | None = None,
     view: View = lambda candidate: candidate,
 ) -> tuple[Outcome, History]:
@@ -48,7 +49,7 @@ def drive(
     problem is a reformulation, `view` gives an iterate in the user's variables. Those are what is
     observed, ranked and returned.
     """
-    start = log = None
+    log = None
     try:
         start = _first_point(problem)
         if start is None:
@@ -158,7 +159,7 @@ class _Log:
         self,
         problem: Problem,
         start: Certificate,
-        observe: Callable[[Iterate], None] | None,
+        observe: Observer,
         view: View,
     ) -> None:
         self.problem, self.observe, self.view = problem, observe, view
@@ -188,7 +189,7 @@ class _Log:
         if again:
             del self.history[-2]
         self.best.offer(self.last)
-        if self.observe is not None and not again:
+        if not again:
             self.observe(self.last.iterate)
         if largest(c.point.x) > GROWTH * self._size:
             self._check_unbounded(candidate)

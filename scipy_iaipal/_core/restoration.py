@@ -142,7 +142,7 @@ def _least_violation(
     c = outcome.at.certificate
     found = certify_start(problem, c.point.x[:n])
     if found is None or found.infeasibility <= 1:
-        return None if found is None else Restored(found)
+        return found and Restored(found)
     terms = abs(c.v) * c.point.J.abs_dot(elastic.h.typical_x(c.point.x))
     weights = np.where(terms > RESTORED * largest(terms), c.v, 0.0)
     return Restored(found, weights if largest(weights) else None)

@@ -75,11 +75,12 @@ class Boundary:
         for shift in SHIFTS if distance else ():
             move = min(shift / distance, FARTHEST) * direction
             near = at(move)
-            if near is not None and controlled:
-                far = at(2 * move)
-                return far and _extrapolated(near, far)
-            if near is not None:
+            if near is None:
+                continue
+            if not controlled:
                 return near
+            far = at(2 * move)
+            return far and _extrapolated(near, far)
         return None
 
     def _exceeds(self, change: Array) -> bool:

@@ -94,12 +94,12 @@ class Controlled:
         self, x: Array, value: Array, terms: Array, retry: bool = True
     ) -> tuple[Matrix, Errors]:
         """The Jacobian at x, where the outputs are `value`, and are sums of about `terms`."""
-        sample, layout, reach = self.sample, self.sample.layout, self.domain.reach
+        layout, reach = self.sample.layout, self.domain.reach
         if self.steps.settings.pooled:
             terms = np.full(len(terms), largest(terms))
         lengths = np.minimum(self.steps.lengths(x), reach)
         self._measure_noise(x, value, terms, lengths)
-        moving = sample.moving(x, value, AROUND * reach, (1, -1))
+        moving = self.sample.moving(x, value, AROUND * reach, (1, -1))
         best, step, natural = self._search(x, value, terms, moving)
         if retry and any_true(LONGER * natural < FIRST_SPAN * lengths):
             self.forget()  # it was the rounding of far larger values
@@ -138,8 +138,9 @@ class Controlled:
 
         A forward difference there is off by half of them times its step.
         """
-        near = self.last and all_true(abs(x - self.last[0]) <= AROUND * self.domain.reach)
-        return self.last[2].curvature if self.last and near else None
+        if self.last and all_true(abs(x - self.last[0]) <= AROUND * self.domain.reach):
+            return self.last[2].curvature
+        return None
 
     def _result(self, found: Estimate) -> tuple[Matrix, Errors]:
         """An entry within its error of zero is zero: scaled up, it would pose as a constraint."""
@@ -210,9 +211,9 @@ class Controlled:
         self, x: Array, step: Array, new: Estimate, best: Estimate
     ) -> tuple[Array, float]:
         """The factor on each step, which is 1 where its error is good; and the relative noise."""
-        layout, steps, reach = self.sample.layout, self.steps, self.domain.reach
+        layout, steps = self.sample.layout, self.steps
         # A variable that is smaller than its step has the size of many steps.
-        sizes = np.where(self.domain.peak > step, reach, step / SHORTER)
+        sizes = np.where(self.domain.peak > step, self.domain.reach, step / SHORTER)
         magnitude = best.magnitude(sizes[layout.column])
         weights = output_weights(layout, magnitude, sizes, steps.settings.pooled)
         relative_noise = largest(self.noise * weights)

@@ -181,10 +181,10 @@ class Differences:
 
     def _predicts(self, x: Array, value: Array, found: Jacobian) -> bool:
         """Whether a Jacobian predicts the change over a short move of all the variables at once."""
-        (J, errors), domain = found, self.domain
+        J, errors = found
         forward = errors is not None and errors.curvature is None
         step = self.steps.forward(x) if forward else self.steps.central(x)
-        move = (x + domain.inward(x, 3 * step, -1)) - x
+        move = (x + self.domain.inward(x, 3 * step, -1)) - x
         change = self.sample.at(x + move) - value
         predicted = J.abs_dot(abs(move))
         allowed = NOISE * EPS * (abs(value) + J.abs_dot(abs(x)))

@@ -56,7 +56,7 @@ class ProductModel(DiagonalModel):
 
     def _complete(self, face: Face) -> Solve:
         """Conjugate gradients in (d, q), which stop at negative curvature."""
-        free, theta, dual_reg = face.free, face.theta, face.dual_reg
+        free, dual_reg = face.free, face.dual_reg
 
         def product(d: Array) -> Array:
             full = np.zeros(len(self.theta))
@@ -71,7 +71,7 @@ class ProductModel(DiagonalModel):
             for count in range(CG_STEPS):
                 self.work.count_inner()
                 z, u = face.solve(residual, 0 * b)
-                square = z.dot(theta * z) + u.dot(dual_reg * u)
+                square = z.dot(face.theta * z) + u.dot(dual_reg * u)
                 goal = goal or CG_ACCURACY**2 * square
                 if not square > goal:
                     return d, q + u

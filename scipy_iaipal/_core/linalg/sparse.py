@@ -131,9 +131,10 @@ def front(pattern: Any) -> float:
     """The typical width of a symmetric pattern's envelope, its few dense rows aside."""
     counts = np.diff(pattern.indptr)
     keep = np.flatnonzero(~is_long(counts, 4 * len(counts)))
-    if len(counts) - len(keep) > min(FRONT_LIMIT, len(keep)):
+    dense_rows = len(counts) - len(keep)
+    if dense_rows > min(FRONT_LIMIT, len(keep)):
         return float(len(counts))
-    pattern = sp.csr_matrix(pattern[keep][:, keep] if len(keep) < len(counts) else pattern)
+    pattern = sp.csr_matrix(pattern[keep][:, keep] if dense_rows else pattern)
     place = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
     widths = place - np.minimum.reduceat(place[pattern.indices], pattern.indptr[:-1])
     return float(np.median(widths)) + len(counts) - len(keep)

@@ -39,7 +39,7 @@ def variable_scale(problem: Problem, point: Point) -> Array:
     if largest(_centred(logs, movable)[0].ravel()) < HARMLESS:
         return np.ones(n)
     logs[3] = np.where(sizes[3] > 0, _column_hint(J), np.nan)
-    return np.asarray(2.0 ** np.round(_pooled(*_centred(logs, movable))))
+    return 2.0 ** np.round(_pooled(*_centred(logs, movable)))
 
 
 def jacobi_scale(diagonal: Array) -> Array:

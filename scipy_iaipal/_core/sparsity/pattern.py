@@ -56,18 +56,19 @@ def _bisect(
     None if a typical column has more than `full_column` entries.
     """
     n, variables = len(movable), np.flatnonzero(movable)
-    samples = (np.arange(n) == variables[int(GOLDEN**k * len(variables))] for k in (1, 3))
-    if not len(variables) or all(changed(one).sum() > full_column for one in samples):
+    count = len(variables)
+    samples = (np.arange(n) == variables[int(GOLDEN**k * count)] for k in (1, 3))
+    if not count or all(changed(one).sum() > full_column for one in samples):
         return None
     # An entry (row, block) stands for the variables whose place, over `width`, is that block.
     place = np.cumsum(movable) - 1
-    width = 1 << (len(variables) - 1).bit_length()
+    width = 1 << (count - 1).bit_length()
     row = np.flatnonzero(changed(movable))
     block = np.zeros(len(row), int)
     long = np.zeros(m, bool)
     while width > 1 and len(row):
         width //= 2
-        blocks = -(-len(variables) // width)
+        blocks = -(-count // width)
         # The two halves of each old block get two colours, side by side.
         old = colour_columns(ones_at(row, block, (m, blocks)))[:, None]
         colours = np.where(old < 0, -1, 2 * old + [0, 1]).ravel()
@@ -76,7 +77,7 @@ def _bisect(
         row, block = row[block < blocks], block[block < blocks]
         of_variables = np.where(movable, colours[place // width], -1)
         kept = _confirmed(changed, row, colours[block], of_variables)
-        if blocks >= min(ENOUGH_BLOCKS, len(variables)) and kept.sum() > full_column * blocks:
+        if blocks >= min(ENOUGH_BLOCKS, count) and kept.sum() > full_column * blocks:
             return None
         long |= np.bincount(row, kept, m) > longest_row
         kept &= ~long[row]

@@ -73,12 +73,12 @@ class Iteration:
 
     def _estimate_curvature(self, old: Evaluation, new: Evaluation) -> None:
         """Raise the estimates to cover the change in the gradient, as far as errors cannot."""
-        n, eps = self.operator.n, self.operator.problem.accuracy.eps
+        n = self.operator.n
         s = new.x[:n] - old.x[:n]
         y = new.gradient - old.gradient
         moved = norm(s)
         error = old.gradient_error + new.gradient_error
-        if moved <= eps**0.5 * norm(new.x[:n]):
+        if moved <= self.operator.problem.accuracy.eps**0.5 * norm(new.x[:n]):
             return
         self._recent_curvature = max(self._recent_curvature, (norm(y) - error) / moved)
         self.curvature = max(self.curvature, self._recent_curvature)
@@ -120,9 +120,9 @@ class Iteration:
         share = RESTART_SHARE_FEASIBLE if feasible else RESTART_SHARE
         if self.count - self._restarted_at < max(PERIOD, share * self.count):
             return
-        old, new, operator = self._anchor, self.current, self.operator
+        old, new = self._anchor, self.current
         primal = new.x - old.x
-        dual = new.z - old.z - primal if operator.project.exact else new.y - old.y
+        dual = new.z - old.z - primal if self.operator.project.exact else new.y - old.y
         factor = math.sqrt((norm(primal) + TINY) / (norm(dual) + TINY))
         longest = 1 / (self._stiffness + TINY)  # the factor that takes gamma to 1 / L_f
         is_primal_slow = feasible and not passes and new.moves

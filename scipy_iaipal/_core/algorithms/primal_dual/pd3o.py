@@ -137,14 +137,14 @@ class Pd3o:
 
         These are entries that the prox left alone, so the subgradient stays one.
         """
-        x, h = current.unscaled, self.problem.h
+        x = current.unscaled
         if not self.problem.links:
             return x
         u = current.x[: self.n]
         is_rounding = abs(u) < FINEST * self.gamma * norm(current.gradient)
         untouched = abs(current.z[: self.n] - u) <= EPS * abs(u)
         y = np.where(is_rounding & untouched, 0.0, x)
-        return y if h.contains(y) else x
+        return y if self.problem.h.contains(y) else x
 
     def certify(self, current: Evaluation) -> Certificate | None:
         """The certificate of x for the problem itself, without the proximal term."""

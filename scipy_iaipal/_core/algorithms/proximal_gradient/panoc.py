@@ -48,11 +48,11 @@ def _curvature_from_gradients(psi: Lagrangian, state: State) -> float:
     point = None if length <= RESOLUTION * norm(state.u) else psi.problem.point(state.image)
     if point is None:
         return 0.0
-    q, unit = psi.terms(point.constraints)[1], psi.scaling.size
+    q = psi.terms(point.constraints)[1]
     terms = point.gradient_terms(q)
     error = point.gradient_error(q) + NOISE * psi.problem.accuracy.eps * terms
     change = state.r.dot(state.gradient - psi.at(point)[1])
-    return max(change - 2 * float(abs(state.r) @ (unit * error)), 0.0) / length / length
+    return max(change - 2 * float(abs(state.r) @ (psi.scaling.size * error)), 0.0) / length / length
 
 
 class Panoc:

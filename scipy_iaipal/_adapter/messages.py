@@ -76,11 +76,12 @@ def message(end: Outcome, constraints: Constraints, problem: Problem) -> str:
             parts.append("The sets in `prox` and any bounds have no point in common.")
     if end.status is Status.STALLED and not detail:
         parts.append(_stall_advice(end, constraints, problem))
-    if end.at is not None:
-        if end.status is Status.SUCCESS and end.at.test is not None:
-            parts += _reservations(end.at.iterate, end.at.test.accuracy, constraints, problem)
-        elif end.status in UNFINISHED and end.at.certificate.infeasibility > 1:
-            parts.append(f"x is infeasible, by {end.at.certificate.violation:.1e}.")
+    at = end.at
+    if at is not None:
+        if end.status is Status.SUCCESS and at.test is not None:
+            parts += _reservations(at.iterate, at.test.accuracy, constraints, problem)
+        elif end.status in UNFINISHED and at.certificate.infeasibility > 1:
+            parts.append(f"x is infeasible, by {at.certificate.violation:.1e}.")
     return " ".join(filter(None, parts))
 
 

@@ -55,9 +55,8 @@ class Objective:
     def _wrap(self, given: Functions, accuracy: Accuracy, size: int | None) -> None:
         """Take over `jac` and `fun`, which returns `size` values if that is known."""
         fun, args, jac, *_ = given
-        work = accuracy.work
         self.accuracy = accuracy
-        self.work = work
+        self.work = work = accuracy.work
         self.x0 = accuracy.domain.x0
         self.n = len(self.x0)
         self.fun = UserFunction(fun, "`fun`", work.count_values, args, size)

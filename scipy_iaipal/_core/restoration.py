@@ -133,11 +133,13 @@ def _least_violation(
             raise _Done(None)
 
     first = certify_start(elastic, elastic.x0)
+    if first is None:
+        return None
     try:
-        outcome = None if first is None else method(elastic, first, record)
+        outcome = method(elastic, first, record)
     except _Done as done:
         return done.args[0]  # type: ignore[no-any-return]
-    if outcome is None or outcome.at is None or outcome.status is not Status.SUCCESS:
+    if outcome.at is None or outcome.status is not Status.SUCCESS:
         return None
     c = outcome.at.certificate
     found = certify_start(problem, c.point.x[:n])

@@ -118,7 +118,6 @@ def curve_fit(
         kwargs.pop(name, None)
     kwargs.setdefault("max_nfev", kwargs.pop("maxfev", None) or None)
     result, form = fitted(
-        "p0",
         data.residuals,
         start,
         data.jacobian if callable(jac) else jac or "2-point",

@@ -100,15 +100,15 @@ def least_squares(
 least_squares.__module__ = "scipy_iaipal"
 
 
-def fitted(start: str, /, *given: Any, **named: Any) -> tuple[OptimizeResult, Fit]:
-    """`least_squares`, with the form that it solved. `start` is the caller's name for `x0`."""
+def fitted(*given: Any, **named: Any) -> tuple[OptimizeResult, Fit]:
+    """`least_squares` for `curve_fit`, which calls the start `p0`; and the form that it solved."""
     call = signature(least_squares).bind(*given, **named)
     call.apply_defaults()
-    return _fitted(SimpleNamespace(**call.arguments), start)
+    return _fitted(SimpleNamespace(**call.arguments), "p0")
 
 
 def _fitted(call: SimpleNamespace, start: str) -> tuple[OptimizeResult, Fit]:
-    """`call` holds the arguments of `least_squares`."""
+    """`call` holds the arguments of `least_squares`. `start` is the caller's name for `x0`."""
     x = start_vector(call.x0)
     options = _options(call, len(x))
     lower, upper = box(call.bounds, len(x))

@@ -1,6 +1,7 @@
 """The partial derivatives of a problem in one entry of `args`, by central differences."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,9 +27,11 @@ class Parameter:
         self.index = index
         dicts = {i: _args(c) for i, c in enumerate(given.constraints) if isinstance(c, Mapping)}
         places: dict[Any, Any] = {"fun": given.args, **dicts}
-        # By default, the dicts with other `args` are left out.
-        unlike = [i for i in dicts if owners is None and not _same(dicts[i], given.args)]
-        if owners is None:
+        unlike = []
+        if owners is None:  # by default, the dicts with other `args` are left out
+            for i, args in dicts.items():
+                if len(args) != len(given.args) or not all(map(_same, args, given.args)):
+                    unlike.append(i)
             owners = [owner for owner in places if owner not in unlike]
         if not owners or any(owner not in places for owner in owners):
             raise ValueError(f"`of` must name some of {list(places)}, got {owners!r}")
@@ -37,13 +40,11 @@ class Parameter:
             raise ValueError(f"`index` is {index}, but the `args` of {list(owners)} are too few")
         self.original, *others = (args[index] for args in self.places.values())
         self.value = finite_array(self.original, f"`args[{index}]`")
+        is_value = partial(_same, self.original)
         # Dicts that are passed the same value among other `args` may or may not mean the parameter.
-        self.ambiguous = [i for i in unlike if any(map(self._is_value, dicts[i]))]
-        if not all(map(self._is_value, others)):
+        self.ambiguous = [i for i in unlike if any(map(is_value, dicts[i]))]
+        if not all(map(is_value, others)):
             raise ValueError(f"`of` names functions whose `args[{index}]` differ")
-
-    def _is_value(self, argument: Any) -> bool:
-        return _same([argument], [self.original])
 
     def _moved(self, entry: int, step: float) -> Functions:
         """The functions, with one entry of the parameter changed."""
@@ -140,7 +141,5 @@ def _args(constraint: Mapping[str, Any]) -> tuple[Any, ...]:
     return tuple(args) if isinstance(args, tuple | list) else (args,)
 
 
-def _same(these: Sequence[Any], those: Sequence[Any]) -> bool:
-    return len(these) == len(those) and all(
-        a is b or np.array_equal(a, b) for a, b in zip(these, those, strict=True)
-    )
+def _same(a: Any, b: Any) -> bool:
+    return a is b or np.array_equal(a, b)

@@ -8,11 +8,9 @@ import numpy as np
 
 from ..model.arrays import CLEAR, Array, clip, largest
 from ..model.functions import Errors
-from ..model.matrix import Matrix
+from ..model.matrix import ArrayFunction, Matrix
 from .domain import AROUND, NEARBY, Domain
 from .noise import CLEAN, FIRST_SPAN, noise_level
-
-Values = Callable[[Array], Array]
 
 
 @dataclass(eq=False)
@@ -27,7 +25,7 @@ class Given:
         The point of the last measurement, if any.
     """
 
-    values: Values
+    values: ArrayFunction
     jacobian: Callable[[Array], Matrix]
     name: Callable[[int, int], str]
     domain: Domain
@@ -56,7 +54,7 @@ class Given:
         if (change > CLEAR * (abs(value) + J.abs_dot(abs(x)))).all():
             direction = clip(direction, -abs(x), abs(x))  # or it would round far larger values
 
-        def level(function: Values, at_x: Array, terms: Array, lengthen: bool) -> Array:
+        def level(function: ArrayFunction, at_x: Array, terms: Array, lengthen: bool) -> Array:
             sample = lambda points: np.array([function(y) for y in points])  # noqa: E731
             return noise_level(sample, x, at_x, terms, direction, NEARBY, lengthen)[0]
 

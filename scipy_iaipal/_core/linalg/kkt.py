@@ -20,8 +20,8 @@ from . import sparse
 from .dense import Singular
 from .sparse import Inverse
 
-# Takes a CSC matrix. Returns its number of positive eigenvalues, and its inverse.
-_Factoriser = Callable[[Any], tuple[int, Inverse]]
+_Factors = tuple[int, Inverse]  # a matrix's number of positive eigenvalues, and its inverse
+_Factoriser = Callable[[Any], _Factors]  # takes a CSC matrix
 
 DENSE_ORDER = 60  # a matrix of this order or less is factored as a dense one
 DENSE_SHARE = 0.15  # a matrix with this share of its entries is factored as a dense one
@@ -126,7 +126,7 @@ def _slots(part: Any) -> Array:
     return slots
 
 
-def _bunch_kaufman(K: Any) -> tuple[int, Inverse]:
+def _bunch_kaufman(K: Any) -> _Factors:
     """The dense factorisation, by LAPACK."""
     dense = K.toarray()
     work = lapack.dsytrf_lwork(len(dense))[0]
@@ -147,7 +147,7 @@ def _qdldl(pattern: Any) -> _Factoriser:
     slots = _slots(upper)
     ldl = sparse.Ldl(upper)
 
-    def factor(K: Any) -> tuple[int, Inverse]:
+    def factor(K: Any) -> _Factors:
         ldl.factor(K.data[slots])
         return (ldl.pivots() > 0).sum(), ldl.solve
 
@@ -162,7 +162,7 @@ def _superlu(pattern: Any) -> _Factoriser:
     permuted = pattern[order][:, order].sorted_indices()
     slots = _slots(permuted)
 
-    def factor(K: Any) -> tuple[int, Inverse]:
+    def factor(K: Any) -> _Factors:
         permuted.data = K.data[slots]
         lu = sparse.superlu(permuted, "NATURAL", relax=1, panel_size=1)
         if (lu.perm_r != lu.perm_c).any():  # a zero pivot has forced a swap

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, cg
 
 from ..model.arrays import CLEAR, ROUNDING, TINY, Array, clip, finite, irregular, largest, norm
-from ..model.matrix import ZERO_ROW, ArrayFunction, Matrix
+from ..model.matrix import ZERO_ROW, ArrayFunction, Matrix, ones_at
 from ..model.nonsmooth import Nonsmooth
 from ..model.point import Point
 from ..model.problem import Problem
@@ -107,7 +107,7 @@ def _fitted(problem: Problem, point: Point, size: Array) -> Array:
     A = problem.A
     n = len(size)
     _, first, labels = np.unique(problem.h.blocks.largest(np.arange(n)), True, True)
-    members = sp.csr_array((np.ones(n), (np.arange(n), labels)))
+    members = ones_at(np.arange(n), labels, (n, len(first)))
     met = clip(point.constraints, problem.lower, problem.upper)
     b = (met * (problem.equality | (met != point.constraints)))[: A.m, None]
     squares = A.mapped(np.square).data @ members, b * b, (point.g**2 @ members)[None]

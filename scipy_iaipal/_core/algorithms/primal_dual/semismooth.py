@@ -62,8 +62,10 @@ def semismooth(
         t = min(t, 1 / (curvature + TINY))
         old = c.point
         dual, steps = _maximise(problem, project, old, t, y, 1 - t * curvature)
-        point = None if dual is None else problem.point(dual.X)
-        if dual is None or point is None:
+        if dual is None:
+            break
+        point = problem.point(dual.X)
+        if point is None:
             break
         y = dual.y
         subgradient = (dual.z - dual.X) / t

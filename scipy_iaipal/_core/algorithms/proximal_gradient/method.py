@@ -66,21 +66,24 @@ def proximal_gradient(problem: Problem, start: Certificate, scales: Scales) -> I
         steepest = max(steepest, largest(point.g))
         target = residual_goal(problem, last, steepest) * np.min(unit) / 2
         state, solved = _minimise(panoc, point, target, far)
-        new = None if state is None else problem.point(state.image)
-        if state is None or new is None:
+        if state is None:
+            return ExitReason.UNDEFINED
+        new = problem.point(state.image)
+        if new is None:
             return ExitReason.UNDEFINED
         gap = psi.distance(new.constraints)
-        if norm(state.u) > far:
+        size = norm(state.u)
+        if size > far:
             across = gap - psi.distance(point.constraints)
             if can_raise and across > ACROSS * norm(state.u - point.x / unit):
                 _raise_penalty(panoc)
                 continue
-            far = FAR * norm(state.u)
+            far = FAR * size
         # 2.
         point = new
         q = psi.terms(point.constraints)[1]
         subgradient = (state.r / state.gamma - state.gradient) / unit
-        error = EPS * norm(state.u) / state.gamma / unit
+        error = EPS * size / state.gamma / unit
         subgradient, error = exact_where_inactive(problem.h, point.x, subgradient, error)
         last = certify(problem, point, q, psi.c, subgradient, subgradient_error=error)
         troubled = not solved or progress.idle > 0

@@ -1,6 +1,7 @@
 """Runs the splitting: its acceleration, its proximal steps, and the balance of its step lengths."""
 
 import math
+from dataclasses import dataclass
 
 from ...model.arrays import TINY, norm
 from .anderson import Anderson
@@ -21,6 +22,7 @@ PROXIMAL_STEPS = 3  # the fewest for one subproblem
 NEGLIGIBLE = 1e-9  # gamma times a proximal weight that is dropped
 
 
+@dataclass(eq=False)
 class Iteration:
     """The iterates of an operator, whose step and proximal term are adjusted as they go.
 
@@ -34,15 +36,19 @@ class Iteration:
         Whether the last step left the residual all but unchanged.
     """
 
-    def __init__(self, operator: Pd3o, first: Evaluation, curvature: float, count: int) -> None:
-        self.operator = operator
-        self.current = self._anchor = first
-        self.curvature, self.drifting = curvature, False
-        self._anderson = Anderson(len(first.argument))
-        self.count = self._restarted_at = self._centred_at = count
-        self._recent_curvature = 0.0  # the largest since the last look at the balance
-        self._concavity = 0.0  # the estimate of m_f since the centre last moved
-        self._undefined = 0
+    operator: Pd3o
+    current: Evaluation
+    curvature: float
+    count: int
+    drifting = False
+    _recent_curvature = 0.0  # the largest since the last look at the balance
+    _concavity = 0.0  # the estimate of m_f since the centre last moved
+    _undefined = 0
+
+    def __post_init__(self) -> None:
+        self._anchor = self.current
+        self._anderson = Anderson(len(self.current.argument))
+        self._restarted_at = self._centred_at = self.count
 
     def advance(self, steps: int) -> bool:
         """Take so many steps; False if values of f that are not finite block the way."""

@@ -37,12 +37,13 @@ def ialm_iterates(form: EqualityForm, beta: float) -> Iterator[Iterate]:
 
 def _accelerated_gradient(psi: ProxSubproblem, tolerance: float) -> tuple[Array, Array]:
     """Nesterov's method with constant momentum: a point, and a small subgradient of psi / lam."""
-    root = math.sqrt(psi.mu / psi.M)
+    M = psi.M
+    root = math.sqrt(psi.mu / M)
     x = ahead = psi.centre
     while True:
         gradient = psi.gradient(ahead)
-        new = psi.prox(ahead - gradient / psi.M, 1 / psi.M)
+        new = psi.prox(ahead - gradient / M, 1 / M)
         # The residual is no longer than this, so only the last one costs a gradient.
-        if psi.M * norm(ahead - new) <= max(psi.lam * tolerance, ROUNDING * psi.M * norm(new)):
-            return new, (psi.M * (ahead - new) + psi.gradient(new) - gradient) / psi.lam
+        if M * norm(ahead - new) <= max(psi.lam * tolerance, ROUNDING * M * norm(new)):
+            return new, (M * (ahead - new) + psi.gradient(new) - gradient) / psi.lam
         x, ahead = new, new + (1 - root) / (1 + root) * (new - x)

@@ -89,11 +89,12 @@ def checked_data(
     if isinstance(xdata, list | tuple | np.ndarray):
         dates = isinstance(xdata, np.ndarray) and xdata.dtype.kind in "mM"
         x = read(np.asarray(xdata, float) if dates else xdata, "`xdata`")
-    if not y.size:
+    m = y.size
+    if not m:
         raise ValueError("`ydata` must not be empty")
     spread = None if sigma is None else real_array(sigma, "`sigma`")
-    if spread is not None and spread.size != 1 and spread.shape not in ((y.size,), (y.size,) * 2):
-        wanted = f"a scalar, or have shape ({y.size},) or ({y.size}, {y.size})"
+    if spread is not None and spread.size != 1 and spread.shape not in ((m,), (m, m)):
+        wanted = f"a scalar, or have shape ({m},) or ({m}, {m})"
         raise ValueError(f"`sigma` must be {wanted}, not {spread.shape}")
     if nan_policy and not strict:
         gaps = np.isnan(real_array(x, "`xdata`"))

@@ -30,6 +30,9 @@ GOOD_IF_GIVEN = 3e-4  # the same for the user's step, which stays while it can c
 SMOOTH = 0.02  # truncation, over the derivative's change in a step; that of a kink is about 0.2
 
 
+BoundedJacobian = tuple[Matrix, Errors]  # a Jacobian that is sure to have its errors
+
+
 class _Samples(NamedTuple):
     """The changes in the outputs at the first few nodes of a stencil."""
 
@@ -90,9 +93,7 @@ class Controlled:
         if self.rough:
             self.noise += self._roughness(x, value)
 
-    def jacobian(
-        self, x: Array, value: Array, terms: Array, retry: bool = True
-    ) -> tuple[Matrix, Errors]:
+    def jacobian(self, x: Array, value: Array, terms: Array, retry: bool = True) -> BoundedJacobian:
         """The Jacobian at x, where the outputs are `value`, and are sums of about `terms`."""
         layout, reach = self.sample.layout, self.domain.reach
         if self.steps.settings.pooled:
@@ -113,7 +114,7 @@ class Controlled:
         self.last = x, step, best
         return self._result(best)
 
-    def nearby(self, x: Array, value: Array) -> tuple[Matrix, Errors] | None:
+    def nearby(self, x: Array, value: Array) -> BoundedJacobian | None:
         """Forward differences less the curvature at the last point; None if those are too poor."""
         if self.last is None or self.steps.noisy:
             return None
@@ -142,7 +143,7 @@ class Controlled:
             return self.last[2].curvature
         return None
 
-    def _result(self, found: Estimate) -> tuple[Matrix, Errors]:
+    def _result(self, found: Estimate) -> BoundedJacobian:
         """An entry within its error of zero is zero: scaled up, it would pose as a constraint."""
         matrix, size = self.sample.layout.matrix, abs(found.derivative)
         zero = size <= found.error

@@ -49,16 +49,17 @@ class Given:
         Unless `thorough`, the Jacobian is taken to be clean if the values are.
         """
         value, J = self.values(x), self.jacobian(x)
+        size = abs(x)
         direction = self.domain.inward(x, self.domain.reach)
         change = abs(self.values(x + FIRST_SPAN * direction) - value)
-        if (change > CLEAR * (abs(value) + J.abs_dot(abs(x)))).all():
-            direction = clip(direction, -abs(x), abs(x))  # or it would round far larger values
+        if (change > CLEAR * (abs(value) + J.abs_dot(size))).all():
+            direction = clip(direction, -size, size)  # or it would round far larger values
 
         def level(function: ArrayFunction, at_x: Array, terms: Array, lengthen: bool) -> Array:
             sample = lambda points: np.array([function(y) for y in points])  # noqa: E731
             return noise_level(sample, x, at_x, terms, direction, NEARBY, lengthen)[0]
 
-        terms = J.abs_dot(abs(x) + NEARBY * abs(direction))
+        terms = J.abs_dot(size + NEARBY * abs(direction))
         noise = level(self.values, value, terms, False)
         noisy = bool((noise > CLEAN * (abs(value) + terms)).any())
         if not (thorough or noisy):

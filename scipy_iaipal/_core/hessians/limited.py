@@ -90,15 +90,16 @@ class LimitedModel(DiagonalModel):
         self._level = max(level, pair.floor)
 
         # Old pairs mislead where the diagonal alone predicts better, as if f is separable.
-        miss = norm((pair.y - self._estimate.diagonal * pair.s)[free])
+        estimate = self._estimate
+        miss = norm((pair.y - estimate.diagonal * pair.s)[free])
         separable = miss < SEPARABLE * norm(pair.y[free])
         separable = separable and miss < norm((pair.y - self.dot(pair.s))[free])
-        self._estimate.test(s[free], y * ~linear[free], free)
-        self._estimate.update(s, pair.y, self._level)
-        theta = self._estimate.diagonal
+        estimate.test(s[free], y * ~linear[free], free)
+        estimate.update(s, pair.y, self._level)
+        theta = estimate.diagonal
         if separable:
             self._count = 0
-        elif not self._estimate.useful:
+        elif not estimate.useful:
             theta = np.full(len(s), self._level)
         elif pair.positive:
             root = np.sqrt(theta / self._level)

@@ -188,11 +188,12 @@ def _hessian_columns(
     """The size of each block's scaled columns of H, as a share of the largest."""
     h = problem.h
     x = point.x
-    length = PROBE * max(norm(x / size), 1.0) / math.sqrt(len(x))
-    curvatures = np.zeros(len(x))
+    n = len(x)
+    length = PROBE * max(norm(x / size), 1.0) / math.sqrt(n)
+    curvatures = np.zeros(n)
     for _ in range(PROBES):
-        move = length * size * rng.choice((-1.0, 1.0), len(x))
-        move *= rng.uniform(1 - SPREAD, 1 + SPREAD, len(x))
+        move = length * size * rng.choice((-1.0, 1.0), n)
+        move *= rng.uniform(1 - SPREAD, 1 + SPREAD, n)
         move = np.where((x + move < h.lower) | (x + move > h.upper), -move, move)
         g = problem.f.gradient(clip(x + move, h.lower, h.upper), probe=True)[0]
         change = abs(g - point.g)

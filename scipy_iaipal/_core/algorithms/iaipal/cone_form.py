@@ -16,11 +16,11 @@ from ...model.iterate import Iterate
 from ...model.matrix import Matrix
 from ...model.problem import Problem
 from ...model.status import Status, Stop
+from ...scaling.equilibration import PROBE
 from .equality_form import MARGIN, EqualityForm
 from .estimates import FIRST_SHARE
 from .settings import Curvature
 
-PROBE = 1e-3  # share of the size of x over which the first curvatures of g are measured
 UNDEFINED = "The paper's methods need the constraints to be defined everywhere."
 # By convexity, the violation that the multipliers weigh is worth no more than f and h could trade
 # between x and any feasible point. The run gives up once that distance is so many times |x|.

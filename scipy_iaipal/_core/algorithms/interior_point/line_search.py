@@ -38,7 +38,8 @@ class FilterLineSearch:
 
         theta = float(abs(state.residual).sum())
         phi = self._barrier(point.f, state.gaps)
-        derivative = form.f_scale * float(point.g @ step.w[: form.n])
+        dx = step.w[: form.n]
+        derivative = form.f_scale * float(point.g @ dx)
         derivative -= mu * float((step.gaps / state.gaps).sum())
         noise = form.f_scale * (problem.value_noise(point) + point.f_noise)
         noise += ROUNDING * abs(phi)
@@ -75,7 +76,7 @@ class FilterLineSearch:
             y = state.y + (t if problem.functions else dual_t) * step.y
             return State(form, new, w, y, state.z + dual_t * step.z), residual
 
-        longest = MAX_STEP * max(largest(point.x), 1.0) / (largest(step.w[: form.n]) or 1.0)
+        longest = MAX_STEP * max(largest(point.x), 1.0) / (largest(dx) or 1.0)
         t = min(max_step(state.gaps, step.gaps, mu), longest)
         for _ in range(TRIALS):
             new, residual = attempt(step, t, -t * derivative)

@@ -54,6 +54,7 @@ def drive(
         start = _first_point(problem)
         if start is None:
             raise Stop(Status.NOT_FINITE, "This happened at the starting point.")
+        problem.work.start = start.point
         log = _Log(problem, start, observe, view)
         if check is not None:
             check(log.last.certificate.point.x)

@@ -297,6 +297,7 @@ class _Run:
         """Start nonsmooth BFGS, if it suits the problem and has a try left for that reason."""
         if not (self.problem.suits_sqp and self.small and self._may_try(reason, most)):
             return False
+        self.problem.work.met_kinks |= reason == "kinks"
         self.f_has_jumped |= bool(self.kinks.jumps[-1])
         c = self._handed_over = self.at.certificate
         scale = variable_scales(self.problem, c, self.monitor.typical.length, self.start.point)
@@ -335,8 +336,7 @@ class _Run:
                 return Outcome(Status.LOCALLY_INFEASIBLE, restored, conflict=found.conflict)
             problem.accuracy.control_errors(False)
             self._move_to(found.certificate)
-            # SQP loses feasibility again and again where it leaps over a constraint's kinks.
-            if self.tries["restoration"] > 1 and self._nonsmooth("feasibility lost"):
+            if problem.work.met_kinks and self._nonsmooth("restored"):  # SQP would leap over them
                 return None
         self._general()
         return None

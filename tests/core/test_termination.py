@@ -119,7 +119,7 @@ def test_a_start_on_a_kink_in_every_variable_is_certified(n):
     assert result.x == pytest.approx(start, abs=1e-6)
 
 
-@pytest.mark.parametrize("least", [1e-9, 1e-11, 1e-13])
+@pytest.mark.parametrize("least", np.logspace(-9, -15, 13))
 def test_a_logarithm_is_differenced_at_a_variable_far_below_its_start(least):
     result = iaipal(
         lambda x: (x[0] - 1) ** 2,

@@ -87,3 +87,16 @@ def test_nor_is_the_projection_on_an_l1_ball(origin, given):
         lambda x: np.sum((x - origin - TARGET) ** 2), [0, 0], constraints=ball, **slopes
     )
     assert not result.success or result.fun == pytest.approx(4.25, abs=0.1)
+
+
+@pytest.mark.parametrize("start", [1e-12, 1e-9])
+@pytest.mark.parametrize("ratio", [0.1, 3, 40])
+def test_variables_of_a_tiny_unit_do_not_loosen_a_constraint_that_f_ignores(start, ratio):
+    def divider(x):
+        return (x[1] / x[2]) ** 2 / ratio**2 - 1
+
+    row = {"type": "eq", "fun": divider}
+    limits = [(None, None), (1e-16, None), (1e-16, None)]
+    result = iaipal(lambda x: (x[0] - 1) ** 2, [0.5, start, start], bounds=limits, constraints=row)
+    assert result.success
+    assert abs(divider(result.x)) < 1e-6

@@ -55,7 +55,7 @@ def _floor(problem: Problem, point: Point, terms: Array, v: Array | None) -> Arr
 
     A tiny constant in it shows its unit, unless its multiplier says that it is of no worth to f.
     """
-    floor = np.where(terms > 0, ROUNDING, DATA_ROUNDING) * _normwise_size(point)
+    floor = np.where(terms > 0, ROUNDING, DATA_ROUNDING) * _normwise_size(problem, point)
     values, lower, upper = point.constraints, problem.lower, problem.upper
     nearest = np.where(values - lower < upper - values, lower, upper)
     constant = abs(nearest - values + point.J.dot(point.x))
@@ -64,13 +64,19 @@ def _floor(problem: Problem, point: Point, terms: Array, v: Array | None) -> Arr
     return np.where(constant > COARSEST * terms, np.minimum(floor, most), floor)
 
 
-def _normwise_size(point: Point) -> Array:
-    """The size of each constraint if all variables were as large as the largest, up to 1."""
-    return min(largest(point.x), 1.0) * point.J.lengths()
+def _normwise_size(problem: Problem, point: Point) -> Array:
+    """The size of each constraint if all variables were as large as the largest, up to 1.
+
+    Variables of a tiny unit make that far too large, so a function counts at most as at the start.
+    """
+    size, start = min(largest(point.x), 1.0) * point.J.lengths(), problem.work.start or point
+    there = start.J.abs_dot(np.where(start.x, abs(start.x), 1.0))
+    there[: problem.A.m] = 0.0
+    return np.minimum(size, np.where(there, there, np.inf))
 
 
 def data_rounding(problem: Problem, point: Point) -> Array:
     """What rounding in the data may leave of constraints whose limit, or whose bounds, are zero."""
     limit = np.minimum(abs(problem.lower), abs(problem.upper))
     bounds = point.J.abs_dot(abs(clip(0 * point.x, problem.h.lower, problem.h.upper)))
-    return np.where((limit == 0) | (bounds == 0), DATA_ROUNDING * _normwise_size(point), 0.0)
+    return np.where((limit == 0) | (bounds == 0), DATA_ROUNDING * _normwise_size(problem, point), 0.0)

@@ -32,6 +32,8 @@ class Work:
     nprox: int = 0
     lowest_value: float = math.inf
     lowest_x: Any = None
+    start: Any = None  # the first `Point`
+    met_kinks: bool = False  # whether this run has, or a restoration within it
     started: float = field(default_factory=perf_counter)
     last_report: float = 0.0  # seconds at the last sign of life
 

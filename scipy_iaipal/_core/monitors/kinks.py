@@ -91,7 +91,7 @@ def hides_kinks(problem: Problem, at: Candidate, typical: TypicalX) -> bool:
         return False
     # An f that is all but zero is lost in its own rounding, and in that of x.
     if MOST_NOISE * value + ROUNDING * np.sqrt(value * test.variation) < c.point.f_noise:
-        return value > min(c.point.f_noise, ZERO * test.variation)
+        return value > ZERO * test.variation
     # A true curvature shows again over another length, in the variable in which it is largest.
     lengths = np.minimum(LONGEST * typical.length, np.minimum(x - h.lower, h.upper - x))
     predicted = test.diagonal * lengths**2

@@ -74,15 +74,12 @@ class Phase:
         except StopIteration as stop:
             self._conclude()
             return self._end(stop.value)
-        previous, self.last = self.last, monitor.examine(item)
+        self.last = monitor.examine(item)
         self._reply = monitor.promising
         if monitor.promising:
             self._promising = self.last
         self.record(self.last)
-        if not monitor.converged:
-            return True
-        self.last = monitor.answer(previous, self.last)
-        return self._end(ExitReason.FINISHED)
+        return not monitor.converged or self._end(ExitReason.FINISHED)
 
     def _end(self, reason: ExitReason) -> bool:
         self.exit = reason

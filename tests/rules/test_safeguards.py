@@ -16,7 +16,6 @@ from scipy_iaipal._core.algorithms.interior_point.barrier_parameter import Barri
 from scipy_iaipal._core.algorithms.interior_point.system import NewtonSystem
 from scipy_iaipal._core.model.iterate import DerivativeRequest, ExitReason, Iterate
 from scipy_iaipal._core.model.work import Work
-from scipy_iaipal._core.monitors.convergence import ConvergenceMonitor
 from scipy_iaipal._core.phase import Phase
 from tests.rules import cases, ordinary
 from tests.support import Spy, assert_solves, solve
@@ -143,14 +142,6 @@ def test_a_residual_near_rounding_is_lowered_for_as_long_as_it_falls():
     report = problems.certify(p, result.x)
     assert report.backward_error < 1e-14
     assert report.feasibility < 1e-14
-
-
-@pytest.mark.parametrize(("residuals", "chosen"), [((1e-5, 1e-4), 0), ((1e-4, 1e-5), 1)])
-def test_of_two_last_iterates_with_high_residuals_the_lower_is_returned(residuals, chosen):
-    monitor = SimpleNamespace(is_high=lambda c: True)
-    certificates = [SimpleNamespace(optimality=each, violation=0.0) for each in residuals]
-    last_two = [SimpleNamespace(passes=True, certificate=c) for c in certificates]
-    assert ConvergenceMonitor.answer(monitor, *last_two) is last_two[chosen]
 
 
 def test_a_phase_ends_although_each_stall_brings_new_derivatives():

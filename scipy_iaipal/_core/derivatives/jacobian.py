@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from ..model.arrays import EPS, NOISE, TINY, Array, any_true, clip, finite
+from ..model.arrays import COARSEST, EPS, NOISE, TINY, Array, any_true, clip, finite
 from ..model.functions import Errors
 from ..model.matrix import Matrix
 from . import stencil
@@ -113,6 +113,8 @@ class Differences:
         if found is not None:
             return found
         terms = self.terms
+        if self.steps.settings.objective and not value[0]:  # it shows none of the terms that cancel
+            terms = COARSEST * self.boundary.variation
         found = self.controlled.jacobian(x, value, terms)
         if self._sparse and not self._predicts(x, value, found) and self._extend_pattern(x):
             return self.controlled.jacobian(x, value, terms)

@@ -29,7 +29,7 @@ def trapezoid_miss(old: Point, new: Point) -> tuple[float, float]:
 def misses_derivatives(problem: Problem, points: Iterable[Point]) -> bool:
     """Whether f or a constraint missed the rule on its last step that was clear of noise."""
     eps, functions = problem.accuracy.eps, problem.functions
-    steps = [(old, new) for old, new in pairwise(points) if not (old.radius or new.radius)][::-1]
+    steps = list(pairwise(points))[::-1]
     for old, new in steps if problem.f.exact else ():
         miss, curved = trapezoid_miss(old, new)
         allowed = OF_CHANGE * curved + OF_DERIVATIVES * abs(new.g).dot(abs(new.x - old.x))

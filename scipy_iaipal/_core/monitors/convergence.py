@@ -197,15 +197,6 @@ class ConvergenceMonitor:
         """Whether an exact residual is large beside the gradients that the run has seen."""
         return c.point.exact and self._excess(c) > 1
 
-    def answer(self, previous: Candidate, last: Candidate) -> Candidate:
-        """Which of the last two iterates to return, once the run has converged.
-
-        A residual that has stopped at the level of rounding may have been lower a step before.
-        """
-        old, new = previous.certificate, last.certificate
-        better = old.optimality < new.optimality and old.violation <= CLEAR * new.violation
-        return previous if previous.passes and better and self.is_high(new) else last
-
     def _secant_curvature(self, c: Certificate) -> Curvature:
         """What probes might find, to judge by the last two steps."""
         point, length = c.point, self.typical.length + TINY

@@ -53,7 +53,10 @@ def is_far_from_goal(
 ) -> bool:
     """Whether the goal is missed by so much that a success must be denied."""
     beyond = abs(c.residual) - MARGIN * c.error - ROUNDING / CLEAR * test.scale
-    stiff = test.variation > STIFF * abs(c.fun) and not c.point.radius
+    variation = test.variation
+    if c.point.radius:  # the first-order terms make the valley, and their errors are larger
+        variation = CLEAR * (test.scale - test.second).dot(abs(c.point.x))
+    stiff = variation > STIFF * abs(c.fun)
     if stiff and not _is_zero(problem.tolerances.relative, c, test, typical):
         beyond = np.maximum(beyond, c.error / CLEAR)
     beyond = beyond / CLEAR - goal

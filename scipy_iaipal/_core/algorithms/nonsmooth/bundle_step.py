@@ -14,7 +14,7 @@ from ...model.iterate import Iterate
 from ...model.matrix import Matrix
 from ...model.point import Point
 from .cuts import NEAR, Cuts, gradients_of
-from .state import State
+from .state import PATIENCE, State
 from .subproblem import Solution, solve_subproblem
 
 MOST_OF_F = 0.9  # a fall by this share of f is worth a step, even where f counts as zero
@@ -57,7 +57,9 @@ def bundle_step(state: State, cuts: Cuts, near: bool = False) -> Iterate | Array
 
     # 3. The certificate, once x has reached the kinks and the limits that the step does.
     epsilon, slight = qp.weights.dot(errors), state.tolerance / CLEAR
-    if epsilon <= state.tolerance:
+    # While B promises a gain, it may be about to find a valley that the cuts' errors hide.
+    settled = state.decrease <= state.tolerance or state.idle >= PATIENCE
+    if epsilon <= state.tolerance and settled:
         zeros = state.rounded(state.spread * abs(centre.x) <= CLEAR * state.tolerance)
         if zeros is not None and state.rise(zeros) <= slight and _is_feasible(state, zeros):
             return zeros

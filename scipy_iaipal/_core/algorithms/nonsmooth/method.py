@@ -15,19 +15,18 @@ from contextlib import suppress
 import numpy as np
 
 from ...linalg.dense import Singular
-from ...model.arrays import CLEAR, Array, largest
+from ...model.arrays import Array, largest
 from ...model.certificate import Certificate, certify
 from ...model.iterate import ExitReason, Iterate, Iterates
 from ...model.problem import Problem
 from .bundle_step import bundle_step
 from .cuts import NEAR, Bundle
 from .line_search import line_search
-from .state import State
+from .state import PATIENCE, State
 
 ACCURACY = 2e-3  # the largest relative error of a gradient, which a convex combination will lessen
 BUNDLE_STEPS = 5  # in n iterations, since each takes a QP with up to 3 n cuts
 SMOOTH_STEPS = 3  # that must show no kink, after a warm start or once they gain nothing
-PATIENCE = 5  # iterations without progress for each variable, and for five more
 
 
 def nonsmooth_bfgs(
@@ -40,10 +39,9 @@ def nonsmooth_bfgs(
     """
     n = len(scale)
     state, bundle = State(problem, start, scale, ACCURACY if certifies else np.inf), Bundle(n)
-    idle = smooth = waited = 0
-    fall = 0.0  # in the merit function, since it last fell notably
+    smooth = waited = 0
     with suppress(Singular):
-        while idle < PATIENCE * (n + PATIENCE):
+        while state.idle < PATIENCE * (n + PATIENCE):
             sound = state.differentiate()  # 1.
             if sound is None:
                 break
@@ -75,9 +73,6 @@ def nonsmooth_bfgs(
                     curvature=lambda: state.B,
                 )
             x = found if isinstance(found, np.ndarray) else line_search(state, qp)  # 4.
-            fall -= state.rise(x)
-            idle += 1 if sound else PATIENCE
-            if fall > state.tolerance / CLEAR:
-                fall, idle = 0.0, 0
+            state.idle += 1 if sound else PATIENCE
             state.move_to(x, searched=x is not found)
     return ExitReason.STALLED

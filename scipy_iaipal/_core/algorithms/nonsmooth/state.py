@@ -22,6 +22,7 @@ BACK_OFF = 0.1  # share of its tolerance by which an inequality is tightened, so
 PENALTY = 1.5  # on a violation in the merit function, over the multiplier
 DAMPING = 0.1  # Powell's: the least share of its curvature along a step that B keeps
 MEMORY = 0.7  # factor on the earlier sizes of the gradient at each iteration
+PATIENCE = 5  # iterations without progress for each variable, and for five more
 RELEVANT = 30.0  # a cut may matter if its error is within this multiple of the predicted decrease
 
 
@@ -45,7 +46,11 @@ class State:
         Those of the constraints, backed off.
     searched
         Whether a line search has led to x.
+    idle
+        The iterations since the merit function last fell notably.
     """
+
+    idle, _fall = 0, 0.0
 
     def __init__(self, problem: Problem, start: Certificate, scale: Array, accuracy: float) -> None:
         self.problem, self.scale = problem, scale
@@ -156,6 +161,9 @@ class State:
 
     def move_to(self, x: Array, searched: bool) -> None:
         """Make x the iterate. B is to learn from the step if it was `searched` for."""
+        self._fall -= self.rise(x)
+        if self._fall > self.tolerance / CLEAR:
+            self.idle, self._fall = 0, 0.0
         self.searched = searched and x is not self._x
         # The scales grow with the distance travelled, and shrink with x.
         self.scale = clip(self.scale, abs(x - self._origin), SPREAD * self.problem.h.typical_x(x))

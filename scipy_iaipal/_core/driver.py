@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .model.arrays import TINY, Array, inward, largest, norm
+from .model.arrays import TINY, Array, largest, norm
 from .model.certificate import Certificate, certify_start
 from .model.iterate import Iterate
 from .model.point import Point
@@ -80,7 +80,7 @@ def _first_point(problem: Problem) -> Certificate | None:
     h, x0 = problem.h, problem.x0
     start = certify_start(problem, x0)
     for share in INSIDE if start is None and not h.inside(x0).all() else ():
-        x = x0 + share * inward(x0, h.typical_x(x0) * ~h.inside(x0), h.lower, h.upper)
+        x = x0 + share * h.inward(x0, h.typical_x(x0) * ~h.inside(x0))
         start = start or certify_start(problem, x)
     if (
         start is not None

@@ -88,7 +88,8 @@ class Phase:
     def _converges_at(self, request: DerivativeRequest) -> bool:
         """Serve a request, unless the algorithm has stalled at a point that passes."""
         # A high residual may yet fall, once the algorithm knows the noise of f.
-        if self.monitor.is_high(self.last.certificate):
+        c = self.last.certificate
+        if c.point.exact and self.monitor.excess(c) > 1:
             return not self._serve(request) and request.stalled and self._conclude()
         up_to_date = request.point.version == self.problem.accuracy.version
         if request.stalled and up_to_date and self._conclude():

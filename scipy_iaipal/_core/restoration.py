@@ -18,7 +18,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .derivatives.boundary import Jacobian
-from .model.arrays import TINY, Array, inward, largest
+from .model.arrays import TINY, Array, largest
 from .model.certificate import Certificate, certify_start
 from .model.extension import ExtendedAccuracy, ExtendedConstraints, widened
 from .model.matrix import Matrix
@@ -58,7 +58,7 @@ def restore(
     gradient = point.J.abs_tdot(abs(stuck.violations))
     matters = gradient * typical.size > TOLERANCE * stuck.violation**2
     size = np.where(matters, typical.size, h.typical_x(point.x))
-    x = h.prox(problem.x0 + inward(problem.x0, INSIDE * size, h.lower, h.upper), TINY)
+    x = h.prox(problem.x0 + h.inward(problem.x0, INSIDE * size), TINY)
 
     def is_affine_to(y: Array) -> bool:
         return not point.nonlinear(y, problem.constraints(y)).any()

@@ -23,7 +23,7 @@ from .algorithms.primal_dual.method import primal_dual
 from .algorithms.proximal_gradient.method import proximal_gradient
 from .algorithms.sqp.method import sqp
 from .hessians.sparse import DifferencedHessian, GivenHessian, Hessian, NotSparse
-from .model.arrays import Array, inward, largest
+from .model.arrays import Array, largest
 from .model.certificate import Certificate, certify_start
 from .model.iterate import JUMP, Algorithm, ExitReason, Iterate
 from .model.matrix import DENSE_VARIABLES, SPARSE_ROWS, SPARSE_SHARE
@@ -309,12 +309,12 @@ class _Run:
 
     def _leave_nonsmooth(self) -> None:
         """Go back to SQP, from the better end. After the last try, small kinks count as noise."""
-        start, end, exit_ = self._handed_over, self.at.certificate, self.phase.exit
+        start, end = self._handed_over, self.at.certificate
         if self.nonsmooth == "stall" and end.fun >= start.fun:
             return
         lower = end.fun <= start.fun or start.infeasibility > 1
         c = end if lower and end.infeasibility <= max(start.infeasibility, 1) else start
-        if self.tries["kinks"] >= HAND_OVERS and exit_ is not ExitReason.FINISHED:
+        if self.tries["kinks"] >= HAND_OVERS and self.phase.exit is not ExitReason.FINISHED:
             self.problem.accuracy.measure(c.point.x, thorough=True)
         if self.nonsmooth == "valley" and self.at.curvature:
             self.warm = WarmStart(c.v, 0.0, self.at.curvature())
@@ -353,5 +353,5 @@ def _looks_sparse(problem: Problem, c: Certificate) -> bool:
     cheap = problem.f.exact or np.count_nonzero(point.g) <= SPARSE_SHARE * J.n
     if J.m - problem.A.m < SPARSE_ROWS or problem.warm or not cheap:
         return False
-    y = x + inward(x, ASIDE * h.typical_x(x), h.lower, h.upper)
+    y = x + h.inward(x, ASIDE * h.typical_x(x))
     return bool(point.nonlinear(y, problem.constraints(y)).any())

@@ -145,17 +145,17 @@ def test_a_residual_near_rounding_is_lowered_for_as_long_as_it_falls():
 
 
 def test_a_phase_ends_although_each_stall_brings_new_derivatives():
-    point = SimpleNamespace(version=0)
+    point = SimpleNamespace(version=0, exact=False)
     accuracy = SimpleNamespace(version=1, uncontrolled=True, control_errors=lambda on: None)
     problem = SimpleNamespace(accuracy=accuracy, work=Work())
-    monitor = SimpleNamespace(problem=problem, is_high=lambda c: False)
+    monitor = SimpleNamespace(problem=problem)
 
     def stalling(problem, start):
         for _ in range(1000):
             yield DerivativeRequest(point, stalled=True)
         pytest.fail("the phase did not end")
 
-    phase = Phase(monitor, None, stalling, Iterate(None))
+    phase = Phase(monitor, None, stalling, Iterate(SimpleNamespace(point=point)))
     assert not phase.advance() and phase.exit is ExitReason.STALLED
 
 

@@ -21,7 +21,7 @@ def sketch(problem: Problem, point: Point, v: Array, scale: Array) -> Array:
     factors = scale * h.movable
 
     def gradient(x: Array) -> Array:
-        return np.asarray(factors * problem.probe(clip(x, h.lower, h.upper)).lagrangian_gradient(v))
+        return np.asarray(factors * problem.probe(h.clip(x)).lagrangian_gradient(v))
 
     share = STEP if point.exact else COARSE_STEP
     steps = np.minimum(share * (largest(point.x / scale) or 1.0) * scale, (h.upper - h.lower) / 4)

@@ -61,7 +61,7 @@ class DifferencedHessian:
         self.problem, self._typical_x = problem, typical_x
         h, n = problem.h, len(typical_x)
         self._movable = h.movable
-        self._base = point.x + inward(point.x, OFFSET * typical_x, h.lower, h.upper)
+        self._base = point.x + h.inward(point.x, OFFSET * typical_x)
         self._moved = self._base + inward(self._base, OFFSET * typical_x, h.lower, h.upper, -1)
         self._max_colours = min(MAX_COLOURS, n / 2)
         if dense:
@@ -94,7 +94,7 @@ class DifferencedHessian:
             lengths = STEP * np.maximum(abs(x), OFFSET * self._typical_x)
         else:
             lengths = COARSE_STEP * np.maximum(abs(x), self._typical_x)
-        moved: Array = x + inward(x, lengths, self.problem.h.lower, self.problem.h.upper)
+        moved: Array = x + self.problem.h.inward(x, lengths)
         return moved - x
 
     def _f_gradient(self, x: Array, _: Array) -> Bounded:

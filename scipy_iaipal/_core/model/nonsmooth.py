@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrays import WIDEST, Array
+from .arrays import WIDEST, Array, clip, inward
 from .groups import Groups
 from .polyhedron import Polyhedron
 
@@ -53,6 +53,14 @@ class Nonsmooth:
     def inside(self, x: Array) -> Array:
         """Which variables are on no bound."""
         return (x > self.lower) & (x < self.upper)
+
+    def clip(self, x: Array) -> Array:
+        """The nearest point within the bounds."""
+        return clip(x, self.lower, self.upper)
+
+    def inward(self, x: Array, lengths: Array) -> Array:
+        """`arrays.inward`, within the bounds."""
+        return inward(x, lengths, self.lower, self.upper)
 
     def shared(self, values: Array) -> Array:
         """The values, with coupled variables at the largest of theirs."""

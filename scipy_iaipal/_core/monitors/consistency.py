@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..model.arrays import CLEAR, inward
+from ..model.arrays import CLEAR
 from ..model.certificate import Certificate
 from ..model.point import Point
 from ..model.problem import Problem
@@ -66,7 +66,7 @@ def misses_at_bounds(problem: Problem, c: Certificate, typical: TypicalX) -> boo
     gains = abs(c.subgradient) * size
     median = np.sort(gains[held])[np.count_nonzero(held) // 2]
     lengths = LIFT * size * np.minimum(median / gains, 1.0)
-    y = point.x + inward(point.x, np.where(held, lengths, 0.0), h.lower, h.upper)
+    y = point.x + h.inward(point.x, np.where(held, lengths, 0.0))
     rise = problem.f.value(y) - point.f + c.v.dot(problem.constraints(y) - point.constraints)
     predicted = point.lagrangian_gradient(c.v).dot(y - point.x)
     allowed = OF_DERIVATIVES * abs(predicted) + CLEAR * problem.value_noise(point, c.v)

@@ -127,9 +127,9 @@ class ConvergenceMonitor:
             return AGAIN * step
         if step <= SETTLED and c.is_within_errors():
             return 0.0
-        return min(step, self._excess(c))
+        return min(step, self.excess(c))
 
-    def _excess(self, c: Certificate) -> float:
+    def excess(self, c: Certificate) -> float:
         """The residual beyond its error, over a goal set by the gradients that the run has seen."""
         residual = largest(np.maximum(abs(c.residual) - MARGIN * c.error, 0.0))
         # The terms of the KKT test hold J'v too, which is as large as g.
@@ -193,10 +193,6 @@ class ConvergenceMonitor:
             return candidate
         return self._at_zeros(iterate, always=True) or candidate
 
-    def is_high(self, c: Certificate) -> bool:
-        """Whether an exact residual is large beside the gradients that the run has seen."""
-        return c.point.exact and self._excess(c) > 1
-
     def _secant_curvature(self, c: Certificate) -> Curvature:
         """What probes might find, to judge by the last two steps."""
         point, length = c.point, self.typical.length + TINY
@@ -253,7 +249,7 @@ class ConvergenceMonitor:
         """Whether the residual is high, and the last step has lowered it."""
         c = iterate.certificate
         judged = iterate.algorithm and (c.point.exact or not iterate.gauss_newton)
-        return bool(judged and not self._residual.age and self._excess(c) > 1)
+        return bool(judged and not self._residual.age and self.excess(c) > 1)
 
     def _is_settled(self, iterate: Iterate, test: KktTest, goal: Array | float) -> bool:
         """Whether a point that passes does so with room to spare, and its step is negligible."""

@@ -195,7 +195,7 @@ def _hessian_columns(
         move = length * size * rng.choice((-1.0, 1.0), n)
         move *= rng.uniform(1 - SPREAD, 1 + SPREAD, n)
         move = np.where((x + move < h.lower) | (x + move > h.upper), -move, move)
-        g = problem.f.gradient(clip(x + move, h.lower, h.upper), probe=True)[0]
+        g = problem.f.gradient(h.clip(x + move), probe=True)[0]
         change = abs(g - point.g)
         if finite(change):
             if not change.any():

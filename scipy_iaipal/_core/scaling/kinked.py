@@ -26,6 +26,5 @@ def variable_scales(problem: Problem, c: Certificate, size: Array, start: Point)
         size = np.minimum(size, most / derivatives)
     felt = now + then > 2 * TINY
     most = SPREAD**felt * np.minimum(largest(size), problem.h.typical_x(point.x))
-    most = np.minimum(most, np.maximum(width, size))
-    scale = clip(largest(derivatives * size) / derivatives, size, most)
+    scale = clip(largest(derivatives * size) / derivatives, size, clip(width, size, most))
     return np.where(scale > 0, scale, 1.0)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..model.arrays import CLEAR, ROUNDING, TINY, Array, all_true, clip, largest
+from ..model.arrays import CLEAR, ROUNDING, TINY, Array, all_true, largest
 from ..model.certificate import Certificate
 from ..model.problem import Problem
 from .curvature import PROBE
@@ -65,7 +65,7 @@ def lowest_along(
 def in_domain(problem: Problem, x: Array) -> Array:
     """The nearest point of the domain of h."""
     h = problem.h
-    return clip(x if h.separable else h.prox(x, TINY), h.lower, h.upper)
+    return h.clip(x if h.separable else h.prox(x, TINY))
 
 
 def lagrangian_rise(problem: Problem, c: Certificate, trial: Array, short: bool = False) -> float:

@@ -29,7 +29,7 @@ def rounded(problem: Problem, iterate: Iterate, zero: Array) -> Iterate | None:
     """The iterate with a mask of variables at zero, if that is new and the Lagrangian no higher."""
     c, h = iterate.certificate, problem.h
     point = c.point
-    if point.radius or not np.count_nonzero(point.x[zero]):
+    if not np.count_nonzero(point.x[zero]):
         return None
     y = np.where(zero, 0.0, point.x)
     move = y - point.x

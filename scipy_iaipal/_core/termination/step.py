@@ -13,7 +13,7 @@ history, as the typical x and the next step, chooses where to probe and never wh
 
 import numpy as np
 
-from ..model.arrays import FINEST, TINY, Array, clip, irregular, largest
+from ..model.arrays import FINEST, TINY, Array, irregular, largest
 from ..model.certificate import Certificate, recertify
 from ..model.iterate import Iterate
 from ..model.point import Point
@@ -119,6 +119,6 @@ def _probe(
     lengths *= np.where(typical.size > 0, typical.length / (typical.size + TINY), 1.0)
     move = PROBE * lengths * irregular(len(x))[:: (-1) ** count]
     move *= np.where(c.residual < 0, 1, -1) * (-PROBE if count == PROBES - 1 else 1.0)
-    y = clip(x + move, h.lower, h.upper)
-    y = np.where(y == x + move, y, clip(x - move, h.lower, h.upper))
+    y = h.clip(x + move)
+    y = np.where(y == x + move, y, h.clip(x - move))
     return problem.point(y, probe=True) if np.count_nonzero(y - x) else None

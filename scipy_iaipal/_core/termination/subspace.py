@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg.lapack import dsyev
 
-from ..model.arrays import EPS, FINEST, TINY, Array, clip, largest, norm
+from ..model.arrays import EPS, FINEST, TINY, Array, largest, norm
 from ..model.certificate import Certificate
 from ..model.point import Point
 from ..model.problem import Problem
@@ -41,7 +41,7 @@ class Subspace:
         if norm(self.outside(d)) <= NEGLIGIBLE**2 * norm(d):
             return False
         h = self.problem.h
-        y = clip(self.c.point.x + self.cone.scale * d / largest(d), h.lower, h.upper)
+        y = h.clip(self.c.point.x + self.cone.scale * d / largest(d))
         near = self.problem.point(y, probe)
         return near is not None and self.add(near)
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.arrays import TINY, Array, clip, finite, inward, largest, norm
+from ...model.arrays import TINY, Array, finite, largest, norm
 from ...model.certificate import Certificate
 from ...model.functions import Errors
 from ...model.iterate import Iterate
@@ -70,7 +70,7 @@ class ConeForm(EqualityForm):
         x = self.z0[: self.n]
         here = self.linearise(self.z0)
         size = h.typical_x(x)
-        near = np.r_[x + inward(x, PROBE * size, h.lower, h.upper), self.z0[self.n :]]
+        near = np.r_[x + h.inward(x, PROBE * size), self.z0[self.n :]]
         self.L_g = self.curvatures(here, self.linearise(near), np.zeros(len(here.g)))
         # The Jacobian may vanish at the start, so that a step away counts too, and for a flat
         # function the one that would take it to its limit. That may be a stand-in for infinity.
@@ -134,7 +134,7 @@ class ConeForm(EqualityForm):
         differences = old.derivative_errors(d) + new.derivative_errors(d)
         error = (rounding + MARGIN * differences)[self.index]
         wrong = (q[self.m :] != 0) & (np.where(self.equal, abs(change), -change) > error)
-        if wrong.any() and all((x == clip(x, h.lower, h.upper)).all() for x in ends):
+        if wrong.any() and all((x == h.clip(x)).all() for x in ends):
             i = wrong.argmax()
             status = Status.NOT_AFFINE if self.equal[i] else Status.NOT_CONVEX
             raise Stop(status, str(self.m + self.index[i]))  # the adapter puts a name to it

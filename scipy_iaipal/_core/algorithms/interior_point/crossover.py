@@ -90,7 +90,7 @@ class Crossover:
                 x, y = self._newton_step(point, y, fixed, np.where(working_set > 0, upper, lower))
             except Singular:
                 break
-            new = problem.point(clip(x, problem.h.lower, problem.h.upper))
+            new = problem.point(problem.h.clip(x))
             if new is None:
                 break
             point = new

@@ -28,7 +28,7 @@ def line_search(state: State, qp: Solution) -> Array:
     for _ in range(TRIALS):
         longer, share = (state.step(length), 1.0) if length > 1 else (qp, length)
         trial, predicted = state.along(longer, share), share * state.predicted(longer)
-        if not (trial != state.centre.x).any() or (low and predicted > GROWTH * before):
+        if np.array_equal(trial, state.centre.x) or (low and predicted > GROWTH * before):
             break
         rise = state.rise(trial)
         if not rise <= LEAST * predicted + noise + slack * (length < SHORT):

@@ -7,7 +7,7 @@ are then short across kinks and long along them, and no linear change of variabl
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 
-from ...model.arrays import EPS, NOISE, TINY, Array, any_true, clip, largest, norm
+from ...model.arrays import EPS, NOISE, TINY, Array, any_true, largest, norm
 from ...model.point import Point
 from ...model.problem import Problem
 from .cuts import NEAR
@@ -55,7 +55,7 @@ class Sampler:
             if multiple:
                 shares = self._random.uniform(0.3, 1, len(x)) * self._random.choice([-1, 1], len(x))
                 move = shares * np.minimum(multiple * lengths, farthest)
-                y = clip(x + np.where(h.inside(x + move), move, -move), h.lower, h.upper)
+                y = h.clip(x + np.where(h.inside(x + move), move, -move))
             if problem.accuracy.uncontrolled:
                 problem.accuracy.directions = self._directions(
                     y, metric, lengths, least, most, spread > 0

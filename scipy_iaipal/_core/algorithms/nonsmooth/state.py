@@ -150,7 +150,7 @@ class State:
         if length == 1:
             return qp.trial
         h = self.problem.h
-        x = clip(self._x + length * (qp.trial - self._x), h.lower, h.upper)
+        x = h.clip(self._x + length * (qp.trial - self._x))
         h.base.restore_sums(x)
         return x
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...model.arrays import CLEAR, EPS, NOISE, TINY, Array, clip, norm
+from ...model.arrays import CLEAR, EPS, NOISE, TINY, Array, norm
 from ...model.point import Point
 from .lagrangian import Lagrangian
 
@@ -111,7 +111,7 @@ class Panoc:
             newton *= min(1.0, LONGEST * max(norm(state.u), norm(state.r)) / (norm(newton) + TINY))
             for blend in BLENDS:
                 trial = state.image + blend * (newton + state.r) * self.psi.scaling.size
-                point = problem.point(clip(trial, problem.h.lower, problem.h.upper))
+                point = problem.point(problem.h.clip(trial))
                 if point is None:
                     continue
                 new = self._forward_backward(point)

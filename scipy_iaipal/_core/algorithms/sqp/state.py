@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ...hessians.pair import Pair
-from ...model.arrays import CLEAR, TINY, Array, any_true, clip, inward, largest, norm
+from ...model.arrays import CLEAR, TINY, Array, any_true, clip, largest, norm
 from ...model.certificate import Certificate, certify
 from ...model.feasibility import feasibility_tolerances
 from ...model.iterate import Iterate
@@ -192,7 +192,7 @@ class State:
         x = self.point.x
         if x is self.problem.x0 and not len(self.p):  # a rate must not leap onto a plateau
             shares = d * self.scaled.scale / np.where(x, x, np.inf)
-            return largest(d) / min(largest(shares) + TINY, CLEAR**2)
+            return largest(d) / min(2 * largest(shares) + TINY, CLEAR**2)
         if len(self.linearity.nonlinear):
             return MAX_STEP * max(self.size, 1.0)
         if c.infeasibility <= 1 or self.point.c_errors is None:
@@ -269,7 +269,7 @@ def _secants(problem: Problem, point: Point, scale: Array) -> Array:
     slopes = np.zeros(m + len(h.base.sums) + 1)
     if not (np.count_nonzero(point.g) and point.J.lengths()[problem.A.m :].all()):
         size = largest(x / scale) or 1.0
-        y = x + inward(x, size * scale, h.lower, h.upper)
+        y = x + h.inward(x, size * scale)
         slopes[-1] = abs(problem.f.value(y) - point.f) / (size * len(x))
         slopes[:m] = abs(problem.constraints(y) - point.constraints) / size
     return np.where((slopes > 0) & (slopes < np.inf), slopes, 1.0)

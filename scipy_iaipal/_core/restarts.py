@@ -1,7 +1,5 @@
 """Restarts of the default method from lower points: step 4 of the termination step."""
 
-import numpy as np
-
 from .model.arrays import Array
 from .model.certificate import Certificate, certify_start
 from .monitors.convergence import ConvergenceMonitor
@@ -44,7 +42,7 @@ class Restarts:
             return lowest.point.x
         sampled = work.lowest_value < at.certificate.point.f and not problem.feasibility_only
         if sampled and refutes(problem, at, work.lowest_x, work.lowest_value):
-            return np.asarray(work.lowest_x)
+            return work.lowest_x  # type: ignore[no-any-return]
         return None
 
     def leave(self, at: Candidate, x: Array) -> Certificate | None:

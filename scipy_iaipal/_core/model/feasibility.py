@@ -19,14 +19,15 @@ def feasibility_tolerances(
         return np.full(J.m, problem.tolerances.feasibility or 0.0)
     scale = terms = point.terms if h.polyhedral else J.abs_dot(h.shared(abs(point.x)))
     values = abs(point.constraints)
-    if h.polyhedral and largest(point.x) > OFFSET:
+    size = largest(point.x)
+    if h.polyhedral and size > OFFSET:
         scale = clip(OFFSET * np.maximum(values, J.lengths()), terms / (CLEAR * OFFSET), terms)
     for link in problem.links:
         if v is not None and _is_epsilon_subgradient(link, point, v, tol):
             scale = scale.copy()
             scale[link.rows] = largest(scale[link.rows])
     tolerances: Array = tol * scale + min(tol, ROUNDING) * values
-    if any_true(tolerances <= DATA_ROUNDING * J.lengths()):
+    if any_true(tolerances <= DATA_ROUNDING * min(size, 1.0) * J.lengths()):
         tolerances += min(tol / ROUNDING, 1.0) * _floor(problem, point, terms, v) + TINY
     if point.c_errors is None and not prox_error:
         return tolerances
@@ -34,7 +35,7 @@ def feasibility_tolerances(
     if prox_error:
         noise += 2 * prox_error * J.lengths()
     if any_true(noise > COARSEST * tolerances):
-        least_size = np.minimum(h.typical_x(point.x), min(largest(point.x), 1.0) or 1.0)
+        least_size = np.minimum(h.typical_x(point.x), min(size, 1.0) or 1.0)
         most = COARSEST * np.maximum(terms, J.abs_dot(least_size))
         # Far more than that is no noise, but a function that is out of control.
         tolerances += np.where(noise <= CLEAR**2 * most, np.minimum(noise, most), 0.0)

@@ -216,7 +216,7 @@ class _Log:
         if at.certificate.infeasibility > 1:
             self._check_infeasible(at, thorough=True)
         if h.foreign and at.passes and at.test is not None:
-            accuracy = max(at.test.accuracy, self.problem.tolerances.relative)
+            accuracy = max(at.test.accuracy, self.problem.tol)
             shortfall = contradiction(h, at.certificate, accuracy)
             if shortfall:
                 detail = f"Near x, h is {shortfall:.1e} below that tangent."

@@ -120,9 +120,7 @@ class Phase:
             self.last = self.monitor.conclude(last.iterate)
         self._concluded, self._promising, c = self.last, None, last.certificate
         if not (self.last.passes or earlier is None or earlier is last):
-            negligible = problem.tolerances.relative * abs(c.fun) + problem.value_noise(
-                c.point, c.v
-            )
+            negligible = problem.tol * abs(c.fun) + problem.value_noise(c.point, c.v)
             if c.infeasibility > 1 or earlier.certificate.fun - c.fun <= negligible:
                 earlier = earlier if earlier.passes else self.monitor.conclude(earlier.iterate)
                 self.last = earlier if earlier.passes else self.last

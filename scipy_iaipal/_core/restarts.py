@@ -55,7 +55,7 @@ class Restarts:
             self.left = at if at.passes else None
             self._level = c.fun - problem.value_noise(c.point, c.v)
             if x is c.point.x:  # another algorithm is to try from the same point
-                self._level -= problem.tolerances.relative * abs(c.fun)
+                self._level -= problem.tol * abs(c.fun)
         return lower
 
     def still_best(self, c: Certificate) -> Candidate | None:

@@ -118,7 +118,7 @@ def _least_violation(
         A=widened(problem.A, len(weights)),
         functions=ExtendedConstraints(problem.functions, n, sp.csr_array(sp.diags(weights))),
         accuracy=ExtendedAccuracy(problem.accuracy, n),
-        tolerances=Tolerances(max(problem.tolerances.relative, TOLERANCE)),
+        tolerances=Tolerances(max(problem.tol, TOLERANCE)),
         warm=None,
         feasibility_only=True,
     )

@@ -302,8 +302,9 @@ class _Run:
         c = self._handed_over = self.at.certificate
         scale = variable_scales(self.problem, c, self.monitor.typical.length, self.start.point)
         self.problem.accuracy.restart(scale)
-        warm, certifies = reason == "warm start", reason != "valley"
-        algorithm = partial(nonsmooth_bfgs, scale=scale, warm=warm, certifies=certifies)
+        algorithm = partial(
+            nonsmooth_bfgs, scale=scale, warm=reason == "warm start", certifies=reason != "valley"
+        )
         self._switch(algorithm, nonsmooth=reason)
         return True
 

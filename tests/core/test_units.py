@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.optimize import linprog
+from scipy.optimize import LinearConstraint, linprog, minimize
 
 from problems.testing import EXACTNESS, check_solver
 from scipy_iaipal import iaipal
@@ -100,3 +100,22 @@ def test_variables_of_a_tiny_unit_do_not_loosen_a_constraint_that_f_ignores(star
     result = iaipal(lambda x: (x[0] - 1) ** 2, [0.5, start, start], bounds=limits, constraints=row)
     assert result.success
     assert abs(divider(result.x)) < 1e-6
+
+
+@pytest.mark.parametrize("top", [2000, 5000])
+def test_nor_do_the_huge_columns_of_a_polynomial_in_raw_units(top):
+    t = np.linspace(0, top, 40)
+    y = np.sqrt(t / top) + 0.05 * np.sin(25 * t / top)
+
+    V = np.vander(t / top, 6)
+    twin = minimize(
+        lambda c: np.sum((V @ c - y) ** 2),
+        np.polyfit(t / top, y, 5),
+        constraints=LinearConstraint(np.diff(V, axis=0), 0, np.inf),
+        method="SLSQP",
+        tol=1e-14,
+    )
+    X = np.vander(t, 6)
+    rising = LinearConstraint(np.diff(X, axis=0), 0, np.inf)
+    result = iaipal(lambda c: np.sum((X @ c - y) ** 2), np.zeros(6), constraints=rising)
+    assert not result.success or result.fun <= 1.001 * twin.fun

@@ -37,7 +37,7 @@ class ProxMonitor:
             explained = self._by_inexactness(c, step)
             if explained is not None:
                 return explained, ExitReason.INEXACT_PROX
-        if troubled and problem.tolerances.relative < FINEST:
+        if troubled and problem.tol < FINEST:
             explained = self._by_rounding(c)
             if explained is not None:
                 return explained, ExitReason.STALLED

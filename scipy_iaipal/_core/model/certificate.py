@@ -115,7 +115,7 @@ def certify(
     infeasibility = worst if absolute is None else violation / absolute
     if worst and absolute is None and not prox_error and (problem.links or h.coupled):
         worth = _worth_of_violations(problem, point, value, v.dot(violations))
-        infeasibility = max(worst, min(worth, worst * problem.tolerances.relative / FINEST))
+        infeasibility = max(worst, min(worth, worst * problem.tol / FINEST))
     return Certificate(
         point, point.f + value, v, v_estimate, subgradient, residual, error, violations, tolerances,
         optimality, violation, infeasibility, penalty, subgradient_error, prox_error, normal,
@@ -137,7 +137,7 @@ def _worth_of_violations(problem: Problem, point: Point, h: float, priced: float
     """
     gap = sum(filter(np.isfinite, (link.rise(point) for link in problem.links))) - priced
     value = abs(point.f) + abs(h) + (0.0 if problem.links else point.f_terms)
-    return abs(gap) / (WORTH * problem.tolerances.relative * value + TINY)
+    return abs(gap) / (WORTH * problem.tol * value + TINY)
 
 
 def recertify(problem: Problem, c: Certificate, point: Point, v: Array) -> Certificate:

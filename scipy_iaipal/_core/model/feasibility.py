@@ -7,6 +7,7 @@ from .point import Point
 from .problem import Link, Problem
 
 DATA_ROUNDING = 1e-11  # what rounding in the data may leave of a constraint whose terms vanish
+UNITS = 1e4  # a column that is so many times the least one shows a variable of a tiny unit
 OFFSET = 1e3  # the terms of larger variables are taken to cancel, as timestamps do
 
 
@@ -14,7 +15,7 @@ def feasibility_tolerances(
     problem: Problem, point: Point, v: Array | None = None, prox_error: float = 0.0
 ) -> Array:
     """The tolerances at a point, of shape (m,). They are stricter without the multipliers v."""
-    J, h, tol = point.J, problem.h, problem.tolerances.relative
+    J, h, tol = point.J, problem.h, problem.tol
     if problem.tolerances.feasibility is not None or not J.m:
         return np.full(J.m, problem.tolerances.feasibility or 0.0)
     scale = terms = point.terms if h.polyhedral else J.abs_dot(h.shared(abs(point.x)))
@@ -56,21 +57,25 @@ def _floor(problem: Problem, point: Point, terms: Array, v: Array | None) -> Arr
 
     A tiny constant in it shows its unit, unless its multiplier says that it is of no worth to f.
     """
-    floor = np.where(terms > 0, ROUNDING, DATA_ROUNDING) * _normwise_size(problem, point)
+    floor = np.where(terms, ROUNDING, DATA_ROUNDING) * _normwise_size(problem, point)
     values, lower, upper = point.constraints, problem.lower, problem.upper
     nearest = np.where(values - lower < upper - values, lower, upper)
     constant = abs(nearest - values + point.J.dot(point.x))
     worthless = 0.0 if v is None else (abs(point.f) + point.f_terms + TINY) / (abs(v) + TINY)
-    most = problem.tolerances.relative * np.maximum(CLEAR**2 * constant, worthless)
+    most = problem.tol * np.maximum(CLEAR**2 * constant, worthless)
     return np.where(constant > COARSEST * terms, np.minimum(floor, most), floor)
 
 
 def _normwise_size(problem: Problem, point: Point) -> Array:
     """The size of each constraint if all variables were as large as the largest, up to 1.
 
-    Variables of a tiny unit make that far too large, so a function counts at most as at the start.
+    Variables of a tiny unit would make that far too large. So one whose column is huge counts for
+    less, and a function counts at most as at the start.
     """
-    size, start = min(largest(point.x), 1.0) * point.J.lengths(), problem.work.start or point
+    J, start = point.J, problem.work.start or point
+    columns = J.abs_tdot(np.ones(J.m))
+    least = columns.min(initial=np.inf, where=columns > 0)
+    size = min(largest(point.x), 1.0) * J.abs_dot(np.minimum(UNITS * least / (columns + TINY), 1))
     there = start.J.abs_dot(np.where(start.x, abs(start.x), 1.0))
     there[: problem.A.m] = 0.0
     return np.minimum(size, np.where(there, there, np.inf))

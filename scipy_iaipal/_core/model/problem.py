@@ -77,6 +77,11 @@ class Problem:
     links: tuple[Link, ...] = ()
 
     @cached_property
+    def tol(self) -> float:
+        """The relative tolerance."""
+        return self.tolerances.relative
+
+    @cached_property
     def equality(self) -> Array:
         """Which constraints have equal limits."""
         return np.equal(self.lower, self.upper)

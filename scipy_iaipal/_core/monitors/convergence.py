@@ -88,7 +88,7 @@ class ConvergenceMonitor:
 
     def examine(self, iterate: Iterate) -> Candidate:
         """Move on to an iterate, and take the termination step if it is likely to be the answer."""
-        problem, c, tol = self.problem, iterate.certificate, self.problem.tolerances.relative
+        problem, c, tol = self.problem, iterate.certificate, self.problem.tol
         self._step = c.point.x - self.typical.x if iterate.step is None else iterate.step
         self.visit(c)
         self.promising = self.converged = False
@@ -122,7 +122,7 @@ class ConvergenceMonitor:
 
     def _tolerances_left(self, c: Certificate) -> float:
         """The lesser of the step and the residual beyond its error, each over its tolerance."""
-        step = self._distance / self.problem.tolerances.relative
+        step = self._distance / self.problem.tol
         if c.infeasibility > 1:
             return AGAIN * step
         if step <= SETTLED and c.is_within_errors():
@@ -137,7 +137,7 @@ class ConvergenceMonitor:
 
     def _examine_closely(self, iterate: Iterate) -> Candidate | None:
         """Apply the KKT test with an estimated curvature, and act on what it shows."""
-        problem, c, tol = self.problem, iterate.certificate, self.problem.tolerances.relative
+        problem, c, tol = self.problem, iterate.certificate, self.problem.tol
         negligible = self._distance <= SETTLED * tol
         if c.infeasibility > 1:  # zeros may mend constraints as well as the residual
             return self._at_zeros(iterate) if negligible else None
@@ -174,7 +174,7 @@ class ConvergenceMonitor:
 
         The curvature counts only at the `first` close look: in a valley, every iterate would pass.
         """
-        tol, c = self.problem.tolerances.relative, iterate.certificate
+        tol, c = self.problem.tol, iterate.certificate
         point = c.point
         if self._distance > tol or self._may_be_more_feasible(iterate) or self._is_falling(iterate):
             return False

@@ -47,8 +47,7 @@ class KinkMonitor:
             return
         s = new.x - old.x
         self.jumps[-1] += self._crossed_kink(old, new, s)
-        comparable = new.J is not old.J and new.J.explicit and new.J.dense == old.J.dense
-        if comparable:
+        if new.J is not old.J and new.J.explicit and new.J.dense == old.J.dense:
             self._compare_jacobians(old.J, new.J, s, np.where(c.v, c.v, c.violations))
 
     def _crossed_kink(self, old: Point, new: Point, s: Array) -> bool:

@@ -96,7 +96,7 @@ class ProgressMonitor:
         self._earlier, lowest = c.optimality, self._lowest[-1]
         if count >= CRAWL and n > FEW and lowest > 0:
             gained = math.log(self._lowest[count // 2] / lowest)  # in the later half of the run
-            left = math.log(lowest / (problem.tolerances.relative * largest(c.point.g) + TINY))
+            left = math.log(lowest / (problem.tol * largest(c.point.g) + TINY))
             cost = CRAWL if problem.has_hessian and not small else n
             if count * left > gained * cost:
                 events.add(Event.ILL_CONDITIONED)

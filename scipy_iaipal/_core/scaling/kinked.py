@@ -24,7 +24,7 @@ def variable_scales(problem: Problem, c: Certificate, size: Array, start: Point)
     if terms + value:  # a start may have been far too large, and offsets in x cancel
         most = min(CLEAR * (terms + value), SPREAD * value + terms / SPREAD)
         size = np.minimum(size, most / derivatives)
-    felt = now + then > 2 * TINY
+    felt = np.maximum(now, then) > TINY
     most = SPREAD**felt * np.minimum(largest(size), problem.h.typical_x(point.x))
     scale = clip(largest(derivatives * size) / derivatives, size, clip(width, size, most))
     return np.where(scale > 0, scale, 1.0)

@@ -23,7 +23,7 @@ def along_newton_step(space: Subspace) -> Array | None:
     gradient = space.basis @ (scale * c.residual)
     shares = space.solve(gradient)
     d = -shares @ space.basis
-    least = problem.tolerances.relative * abs(c.fun) / CLEAR**2  # the fall that is worth a restart
+    least = problem.tol * abs(c.fun) / CLEAR**2  # the fall that is worth a restart
     least += abs(c.v).dot(c.tolerances)  # what the feasibility tolerances are worth
     if gradient @ shares > 2 * least and largest(d) > EXPLORED:
         move = scale * d / max(1.0, PROBE * largest(d))

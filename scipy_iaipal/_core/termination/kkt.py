@@ -30,7 +30,7 @@ class KktTest(NamedTuple):
 def kkt_test(problem: Problem, c: Certificate, H: Curvature, typical: TypicalX) -> KktTest:
     """Test a certificate. `typical` can only deny: no length counts for more than h.typical_x."""
     point, h = c.point, problem.h
-    tol = max(problem.tolerances.relative, point.radius)
+    tol = max(problem.tol, point.radius)
     size, typical_x = h.shared(abs(point.x)), h.typical_x(point.x)
 
     # 1. The terms of each entry. Multipliers that cancel must not widen the test.
@@ -79,7 +79,7 @@ def kkt_test(problem: Problem, c: Certificate, H: Curvature, typical: TypicalX) 
         accuracy = max(accuracy, min(largest(shares), 1.0), min(largest(noise_shares), COARSEST))
 
     stationary = not any_true(failing | coarse)
-    accuracy *= accuracy > problem.tolerances.relative
+    accuracy *= accuracy > problem.tol
     if problem.tolerances.stationarity is not None:  # it replaces both rules
         stationary = c.optimality + np.max(c.subgradient_error) <= problem.tolerances.stationarity
         coarse, accuracy = failing & False, 0.0

@@ -13,7 +13,7 @@ def refutes(problem: Problem, at: Candidate, y: Array, f: float) -> bool:
     `f` is the value that was seen there.
     """
     c, h, test = at.certificate, problem.h, at.test
-    point, tol = c.point, problem.tolerances.relative
+    point, tol = c.point, problem.tol
     if test is None or len(y) != len(point.x) or not h.contains(y):
         return False
     # An error of `tol` in x changes f to second order, or to first order at a kink.

@@ -22,7 +22,7 @@ def vanishing(problem: Problem, typical: TypicalX, step: Array) -> Array:
     size, peak = h.shared(abs(x)), h.shared(typical.peak)
     moving = (h.shared(abs(step)) >= SHRUNK * size) | (step == 0)
     small = size <= np.maximum(np.where(moving, SHRUNK, GONE) * peak, ROUNDING * largest(x))
-    return np.asarray(small & (h.lower <= 0) & (h.upper >= 0))
+    return np.asarray(small & (h.clip(0 * x) == 0))
 
 
 def rounded(problem: Problem, iterate: Iterate, zero: Array) -> Iterate | None:

@@ -89,9 +89,7 @@ def _needed_curvature(problem: Problem, c: Certificate, test: KktTest, size: Arr
     """Whether some entry of the residual, with its error, is large beside its first-order terms."""
     first, residual = test.scale - test.second, abs(c.residual) + c.error
     notable = residual * size > CLEAR * ROUNDING * (abs(c.fun) + first.dot(abs(c.point.x)))
-    return bool(
-        np.count_nonzero(notable & (residual > CLEAR * problem.tolerances.relative * first))
-    )
+    return bool(np.count_nonzero(notable & (residual > CLEAR * problem.tol * first)))
 
 
 def _probe_lengths(

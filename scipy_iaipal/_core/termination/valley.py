@@ -20,7 +20,7 @@ STIFF = 1e6  # with so much more variation than f itself, even the derivatives' 
 
 def valley_goal(problem: Problem, c: Certificate, test: KktTest, typical: TypicalX) -> Array:
     """The size of each entry of the residual under which no valley is to be feared."""
-    h, tol = problem.h, problem.tolerances.relative
+    h, tol = problem.h, problem.tol
     point, value = c.point, abs(c.fun)
     if problem.tolerances.stationarity is not None:
         return np.full(len(point.x), np.inf)
@@ -56,8 +56,7 @@ def is_far_from_goal(
     variation = test.variation
     if c.point.radius:  # the first-order terms make the valley, and their errors are larger
         variation = CLEAR * (test.scale - test.second).dot(abs(c.point.x))
-    stiff = variation > STIFF * abs(c.fun)
-    if stiff and not _is_zero(problem.tolerances.relative, c, test, typical):
+    if variation > STIFF * abs(c.fun) and not _is_zero(problem.tol, c, test, typical):
         beyond = np.maximum(beyond, c.error / CLEAR)
     beyond = beyond / CLEAR - goal
     if not any_true(beyond > 0):

@@ -63,7 +63,7 @@ def _iterate(problem: Problem, start: Certificate, squares: Squares, model: Mode
         converging = move < last_move / 2 and not point.uncontrolled
         if converging:
             vanishing = sub.hessian.curvature(undamped.d) > point.f
-            converging = move > (ROUNDING if vanishing else POLISHED * problem.tolerances.relative)
+            converging = move > (ROUNDING if vanishing else POLISHED * problem.tol)
         iterate = _certified(sub, undamped, converging)
         passes = yield iterate
         inconsistent += iterate.inconsistent

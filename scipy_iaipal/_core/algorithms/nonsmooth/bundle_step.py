@@ -17,6 +17,7 @@ from .cuts import NEAR, Cuts, gradients_of
 from .state import PATIENCE, State
 from .subproblem import Solution, solve_subproblem
 
+STEEP = 1e3  # kinks are steep if their terms are so many times f
 MOST_OF_F = 0.9  # a fall by this share of f is worth a step, even where f counts as zero
 
 
@@ -57,8 +58,8 @@ def bundle_step(state: State, cuts: Cuts, near: bool = False) -> Iterate | Array
 
     # 3. The certificate, once x has reached the kinks and the limits that the step does.
     epsilon, slight = qp.weights.dot(errors), state.tolerance / CLEAR
-    # While B promises a gain, it may be about to find a valley that the cuts' errors hide.
-    settled = state.decrease <= state.tolerance or state.idle >= PATIENCE
+    # Where the kinks are steep, B gets time to find a valley that the cuts' errors may hide.
+    settled = state.idle >= PATIENCE or variation <= STEEP * abs(centre.f)
     if epsilon <= state.tolerance and settled:
         zeros = state.rounded(state.spread * abs(centre.x) <= CLEAR * state.tolerance)
         if zeros is not None and state.rise(zeros) <= slight and _is_feasible(state, zeros):

@@ -77,9 +77,8 @@ class State:
             self.update(point.x - old.x, point.lagrangian_gradient(v) - old.lagrangian_gradient(v))
 
         value = abs(f + problem.h.value(x))
-        tol = problem.tolerances.relative
         resolution = RESOLUTION ** (0.5 if point.exact else 1)
-        self.tolerance: float = TOLERANCES * tol * value + resolution * self.noise
+        self.tolerance: float = TOLERANCES * problem.tol * value + resolution * self.noise
         sizes = clip(abs(x) / OFFSET, 1.0, self.scale)  # a larger one may hold an offset
         if value <= ZERO_AT_KINK * self.spread.dot(np.minimum(abs(x), sizes)):
             self.tolerance += ZERO_AT_KINK * self.spread.dot(sizes)
@@ -173,7 +172,7 @@ class State:
         """x with zeros for the `small` variables that have shrunk far, if any have."""
         x, h, x0 = self._x, self.problem.h, self.problem.x0
         sizes = np.minimum(self.scale, np.where(x0, abs(x0), 1.0))
-        zeros = small & (abs(x) <= NEAR**0.5 * sizes) & (h.lower <= 0) & (h.upper >= 0)
+        zeros = small & (abs(x) <= NEAR**0.5 * sizes) & (h.clip(0 * x) == 0)
         y = np.where(zeros, 0.0, x)
         h.base.restore_sums(y)
         return y if x[zeros].any() else None

@@ -89,7 +89,7 @@ class AffineModel:
         distances[abs(distances) < largest(distances)] = 0.0
         y = domain.x0 + self.A.tdot(distances / lengths)
         if distances.any() and finite(y):
-            return self.nonlinear(clip(y, domain.lower, domain.upper)) & self.may_be_nonlinear
+            return self.nonlinear(domain.clip(y)) & self.may_be_nonlinear
         return np.zeros(len(values), bool)
 
     def release(self, x: Array) -> bool:

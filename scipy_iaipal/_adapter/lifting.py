@@ -16,7 +16,7 @@ import scipy.sparse as sp
 
 from .._checks import finite_array
 from .._core.driver import History, drive
-from .._core.model.arrays import Array, as_slice, clip, largest, norm
+from .._core.model.arrays import Array, as_slice, largest, norm
 from .._core.model.extension import (
     ExtendedAccuracy,
     ExtendedConstraints,
@@ -61,7 +61,7 @@ class Lifting:
         unused = sp.csr_array((len(user.lower) - user.A.m, k))
         self.problem = replace(
             user,
-            x0=clip(x0, h.lower, h.upper),
+            x0=h.clip(x0),
             f=self.objective,
             h=h,
             A=stack([*blocks, widened(user.A, k)] if user.A.m or not k else blocks, n + k),

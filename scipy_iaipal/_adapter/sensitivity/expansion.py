@@ -85,7 +85,7 @@ class Expansion:
         beyond = 2 * newton / max(1.0, largest(newton / (FARTHEST * self.size + TINY)))
         with self.posed(given) as (problem, _):
             for move in near, -near, beyond:
-                point = problem.point(clip(x + move, h.lower, h.upper), probe=True) or self.point
+                point = problem.point(h.clip(x + move), probe=True) or self.point
                 step = point.x - x
                 change = point.lagrangian_gradient(v) - self.point.lagrangian_gradient(v)
                 allowed = JUMP * abs(self.H) @ abs(step) + DEFAULT_TOL * self.terms(step)

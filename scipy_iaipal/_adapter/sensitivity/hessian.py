@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from ..._core.derivatives import stencil
 from ..._core.derivatives.sampling import SPARSE_FROM
 from ..._core.hessians.sparse import DifferencedHessian, NotSparse
-from ..._core.model.arrays import TINY, Array, inward, largest
+from ..._core.model.arrays import TINY, Array, largest
 from ..._core.model.matrix import Matrix
 from ..._core.model.point import Point
 from ..._core.model.problem import Problem
@@ -45,7 +45,7 @@ def hessian(
             offsets.append((node - x)[column] + TINY * k)
         H = Matrix(pattern).like(stencil.parabola(*offsets, *rises)[0]).data
         H = sp.csr_array((H + H.T) / 2)
-    d = inward(x, steps, h.lower, h.upper) / 2
+    d = h.inward(x, steps) / 2
     product = 2 * change(x + d) - change(x + 2 * d) / 2
     missed = largest(typical_x * (product - H @ d) * h.movable)
     size = largest(typical_x * (abs(H) @ abs(d)) + FLAT * point.gradient_terms(v) * abs(d))

@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..model.arrays import Array, any_true, inward
+from ..model.arrays import Array, any_true
+from ..model.bounds import WithBounds
 from ..scaling.typical import TypicalX
 
 # Distances, as shares of `TypicalX.reach`:
@@ -13,7 +14,7 @@ AROUND = 1e-2  # a variable that changes nothing over this distance is unused
 NEARBY = 1e-3  # a measured noise is reused within this distance, and patterns are sought at it
 
 
-class Domain(TypicalX):
+class Domain(TypicalX, WithBounds):
     """The bounds and the typical x that the functions of one run share.
 
     Attributes
@@ -27,7 +28,6 @@ class Domain(TypicalX):
     def __init__(self, x0: Array, lower: Array, upper: Array) -> None:
         super().__init__(x0, lower, upper)
         self.lower, self.upper, self.anchor = lower, upper, x0
-        self.movable = lower < upper
         self.excluded: Callable[[Array], bool] | None = None
 
     def box(self, x: Array) -> tuple[Array, Array]:
@@ -36,7 +36,3 @@ class Domain(TypicalX):
         if not any_true(outside):
             return self.lower, self.upper
         return np.where(outside, -np.inf, self.lower), np.where(outside, np.inf, self.upper)
-
-    def inward(self, x: Array, lengths: Array, pattern: int = 1) -> Array:
-        """`arrays.inward`, within these bounds."""
-        return inward(x, lengths, self.lower, self.upper, pattern)

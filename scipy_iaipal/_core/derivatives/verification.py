@@ -92,7 +92,7 @@ def _secant_confirms(given: Given, x: Array, i: int, j: int, stated: float, foun
     """Whether a long secant of output i in variable j is nearer to `found` than to `stated`."""
     domain, move = given.domain, np.zeros(len(x))
     move[j] = 3 * AROUND * max(domain.reach[j], 0.0 if found else min(domain.width[j], 1.0))
-    below, above = (clip(x + s, domain.lower, domain.upper) for s in (-move, move))
+    below, above = (domain.clip(x + s) for s in (-move, move))
     low, high = given.values(below)[i], given.values(above)[i]
     length = above[j] - below[j]
     visible = abs(stated - found) * length > HIDDEN * abs(high)

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from ..derivatives.boundary import Jacobian
 from ..linalg.sparse import as_sparse, is_long
-from ..model.arrays import Array, inward, irregular
+from ..model.arrays import Array, irregular
 from ..model.functions import Errors
 from ..model.matrix import Matrix
 from ..model.point import Point
@@ -62,7 +62,7 @@ class DifferencedHessian:
         h, n = problem.h, len(typical_x)
         self._movable = h.movable
         self._base = point.x + h.inward(point.x, OFFSET * typical_x)
-        self._moved = self._base + inward(self._base, OFFSET * typical_x, h.lower, h.upper, -1)
+        self._moved = self._base + h.inward(self._base, OFFSET * typical_x, -1)
         self._max_colours = min(MAX_COLOURS, n / 2)
         if dense:
             self._max_colours = max(self._max_colours, FEW_CALLS / (1 if point.exact else n))

@@ -75,14 +75,3 @@ def irregular(n: int) -> Array:
     values: Array = np.random.default_rng(0).uniform(0.5, 1.0, n)
     values.flags.writeable = False
     return values
-
-
-def inward(x: Array, lengths: Array, lower: Array, upper: Array, pattern: int = 1) -> Array:
-    """A move of each variable by an irregular share of its length, that keeps to the bounds.
-
-    `pattern` is 1 or -1, for two unrelated sets of shares.
-    """
-    above, below = upper - x, x - lower
-    up = above >= np.minimum(lengths, below)
-    room = clip(np.where(up, above, below), 0.0, lengths)
-    return np.where(up, room, -room) * irregular(len(x))[::pattern]

@@ -6,13 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrays import WIDEST, Array, clip, inward
+from .arrays import WIDEST, Array
+from .bounds import WithBounds
 from .groups import Groups
 from .polyhedron import Polyhedron
 
 
 @dataclass(frozen=True)
-class Nonsmooth:
+class Nonsmooth(WithBounds):
     """The convex term h, bounds included."""
 
     value: Callable[[Array], float]  # h at a point that is known to be in its domain
@@ -44,23 +45,6 @@ class Nonsmooth:
     def blocks(self) -> Groups:
         """The groups of variables that the prox does not separate: `coupled`, and the sums."""
         return self.coupled.joined(group for group, _ in self.base.sums)
-
-    @cached_property
-    def movable(self) -> Array:
-        """Which variables have room between their bounds."""
-        return self.lower < self.upper
-
-    def inside(self, x: Array) -> Array:
-        """Which variables are on no bound."""
-        return (x > self.lower) & (x < self.upper)
-
-    def clip(self, x: Array) -> Array:
-        """The nearest point within the bounds."""
-        return clip(x, self.lower, self.upper)
-
-    def inward(self, x: Array, lengths: Array) -> Array:
-        """`arrays.inward`, within the bounds."""
-        return inward(x, lengths, self.lower, self.upper)
 
     def shared(self, values: Array) -> Array:
         """The values, with coupled variables at the largest of theirs."""

@@ -7,7 +7,8 @@ or dual Newton steps fail. Each constraint has a slack s within its limits, with
 import numpy as np
 
 from ..linalg.dense import Singular
-from ..model.arrays import TINY, Array, clip, finite, largest
+from ..model.arrays import TINY, Array, finite, largest
+from ..model.bounds import FiniteBounds
 from .active_set import active_set
 from .subproblem import Step, Subproblem
 
@@ -47,28 +48,20 @@ def interior_point(qp: Subproblem, large: bool) -> Step:
     return active_set(qp, best.working_set, best.q, FEW_PIVOTS if large else len(qp.low)) or best
 
 
-class _CentralPath:
+class _CentralPath(FiniteBounds):
     """The iterate: v = (d, s), q, and for each finite limit its `gap` and its multiplier z."""
 
     def __init__(self, qp: Subproblem) -> None:
         self.qp, n = qp, len(qp.g)
-        self.movable = qp.low < qp.high
-        limits = np.array([qp.low, qp.high])
-        bounded = np.isfinite(limits)
-        upper, self.index = (bounded & self.movable).nonzero()  # the entry of v for each limit
-        self.sign = 2.0 * upper - 1
-        self.limit = limits[upper, self.index]
+        super().__init__(qp.low, qp.high, qp.low < qp.high)
         self.free = self.movable[:n].nonzero()[0]
-        self.rows = bounded.any(axis=0)[n:].nonzero()[0]
-        self.v = clip(np.zeros(len(qp.low)), qp.low, qp.high)
+        self.rows = (np.isfinite(qp.low) | np.isfinite(qp.high))[n:].nonzero()[0]
+        self.v = self.clip(np.zeros(len(qp.low)))
         self.q = np.zeros(qp.J.m)
         length = max(qp.size, largest(self.v))
         self.curvature = max(largest(qp.g) / length, qp.model.typical())
-        self.gap = self._true_gap() + length
+        self.gap = self.gaps(self.v) + length
         self.z = self.curvature * length * length / self.gap
-
-    def _true_gap(self) -> Array:
-        return np.asarray(self.sign * (self.limit - self.v[self.index]))
 
     def mu(self) -> float:
         """The duality measure."""
@@ -76,39 +69,33 @@ class _CentralPath:
 
     def step(self) -> Step:
         """The iterate, put on the limits whose multipliers outweigh their gaps."""
-        qp, n = self.qp, len(self.qp.g)
+        n = len(self.qp.g)
         working_set = self._working_set(self.z > self.curvature * self.gap)
-        v = np.where(working_set > 0, qp.high, np.where(working_set, qp.low, self.v))
-        d = clip(v, qp.low, qp.high)[:n]
+        d = self.clip(self.onto(working_set, self.v))[:n]
         return Step(d, np.where(working_set[n:], self.q, 0.0), working_set)
 
     def _working_set(self, active: Array) -> Array:
-        sides = np.sign(self._gather(self.sign * self.z * active))
-        return np.where(self.movable, sides, 1).astype(int)
-
-    def _gather(self, values: Array) -> Array:
-        """For each entry of v, the sum of the values at its limits."""
-        return np.bincount(self.index, values, len(self.v))
+        return np.where(self.movable, self.sides(self.z * active), 1).astype(int)
 
     def advance(self) -> Array:
         """Take a predictor-corrector step, and return the working set that it suggests."""
         qp, n, free, rows = self.qp, len(self.qp.g), self.free, self.rows
         gap, z, sign, d = self.gap, self.z, self.sign, self.v[:n]
-        barrier = self._gather(z / gap)
+        barrier = self.scatter(z / gap)
         slack_reg = (self.movable / (barrier + TINY))[n:]
         solve = qp.model.factor(qp.J, free, rows, (1 / qp.c + slack_reg)[rows], barrier[free])
         gradient = np.concatenate((qp.gradient(d, self.q), -self.q))
         infeasibility = qp.J.dot(d) - self.v[n:] - self.q / qp.c
-        gap_error = self._true_gap() - gap
+        gap_error = self.gaps(self.v) - gap
 
         def direction(target: Array | float) -> tuple[Array, Array, Array, Array]:
             """The Newton step in v, q, gap and z, towards gap z = target."""
-            descent = -gradient - self._gather(sign * (target - z * gap_error) / gap)
+            descent = -gradient + self.scatter(sign * (target - z * gap_error) / gap)
             dv, dq = np.zeros(len(self.v)), np.zeros(qp.J.m)
             right = slack_reg * descent[n:] - infeasibility
             dv[free], dq[rows] = solve(descent[free], right[rows])
             dv[n + rows] = (slack_reg * (descent[n:] + dq))[rows]
-            dgap = gap_error - sign * dv[self.index]
+            dgap = gap_error + sign * dv[self.index]
             return dv, dq, dgap, (target - z * dgap) / gap - z
 
         def longest(dgap: Array, dz: Array, fraction: float) -> float:

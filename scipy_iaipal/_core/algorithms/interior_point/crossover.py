@@ -12,7 +12,7 @@ from collections.abc import Generator
 import numpy as np
 
 from ...linalg.dense import Singular
-from ...model.arrays import ROUNDING, Array, clip, largest
+from ...model.arrays import ROUNDING, Array, largest
 from ...model.feasibility import feasibility_tolerances
 from ...model.iterate import DerivativeRequest, Iterate
 from ...model.point import Point
@@ -54,13 +54,13 @@ class Crossover:
         size = largest(state.w)
         active = state.gaps / earlier.gaps < state.z / earlier.z
         active |= state.gaps <= ROUNDING * size
-        working_set = np.sign(form.scatter(-form.sign * state.z * active))
+        working_set = form.sides(state.z * active)
         distances = np.where(active, state.gaps / max(size, 1.0), state.z / state.dual_scale)
 
         yield DerivativeRequest(state.point, noise=False)
         if last or largest(distances) <= CLOSE:
             # A projection keeps y, whose signs a Newton step can spoil under dependent constraints.
-            w = np.select([working_set > 0, working_set < 0], [form.upper, form.lower], state.w)
+            w = form.onto(working_set, state.w)
             point = form.problem.point(w[: form.n])
             if point and (yield form.iterate(point, state.y, DUAL_REG, convex=self.system.convex)):
                 return True
@@ -107,7 +107,7 @@ class Crossover:
             least = min(least, error)
             # Add the bounds that were crossed, and drop those with multipliers of the wrong sign.
             w = form.joined(x, point.constraints)
-            crossed = np.sign(w - clip(w, form.lower, form.upper))
+            crossed = np.sign(w - form.clip(w))
             kept = working_set * form.gradient(point, y) < 0
             working_set = np.where(fixed, working_set * kept, crossed)
         return passed

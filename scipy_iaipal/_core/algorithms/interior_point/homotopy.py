@@ -17,7 +17,7 @@ import numpy as np
 
 from ...linalg.dense import Singular
 from ...linalg.diagonal import DiagonalSystems
-from ...model.arrays import Array, clip
+from ...model.arrays import Array
 from ...model.certificate import Certificate
 from ...model.iterate import ExitReason, Iterates
 from ...model.problem import Problem
@@ -55,7 +55,7 @@ def homotopy(problem: Problem, start: Certificate, length: float) -> Iterates:
         except Singular:
             return ExitReason.UNSUITED
         t = max_step(state.gaps, step.gaps)
-        w = clip(state.w + t * step.w, form.lower, form.upper)
+        w = form.clip(state.w + t * step.w)
         point = problem.point(w[: form.n].copy())
         if point is None:
             return ExitReason.UNSUITED

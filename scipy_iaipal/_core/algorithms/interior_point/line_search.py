@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from ...model.arrays import ROUNDING, Array, clip, largest
+from ...model.arrays import ROUNDING, Array, largest
 from .slack_form import State
 from .system import NewtonSystem, Step, max_step
 
@@ -60,7 +60,7 @@ class FilterLineSearch:
 
         def attempt(step: Step, t: float, predicted: float) -> tuple[State | None, Array]:
             """The state at the length t along a step, if it passes; and c - s there."""
-            w = clip(state.w + t * step.w, form.lower, form.upper)
+            w = form.clip(state.w + t * step.w)
             x = w[: form.n].copy()
             new_phi = self._barrier(problem.f.value(x), form.gaps(w)) - noise
             if not math.isfinite(new_phi):

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from ...model.arrays import ROUNDING, Array, largest
+from ...model.bounds import FiniteBounds
 from ...model.certificate import certify
 from ...model.iterate import Iterate
 from ...model.point import Point
@@ -24,11 +25,11 @@ MAX_GRADIENT = 100.0  # larger multipliers scale the errors
 NEGLIGIBLE = 1e-8  # a gradient that is so small beside the largest is scaled like that one
 
 
-class SlackForm:
+class SlackForm(FiniteBounds):
     """The scale factors and the bounds.
 
-    Bound j is `sign[j] * (w[index[j]] - bound[j]) >= 0`. `free` marks the entries of w that are not
-    fixed. The scale factors come from the gradients at the start (WB 3.8).
+    `free` marks the entries of w that are not fixed. The scale factors come from the gradients at
+    the start (WB 3.8).
     """
 
     def __init__(self, problem: Problem, point: Point) -> None:
@@ -37,13 +38,10 @@ class SlackForm:
         self.f_scale = float(_scale_factors(np.array(largest(point.g))))
 
         self.linear = problem.functions is None  # whether all the constraints are
-        self.lower = self.joined(problem.h.lower, problem.lower)
-        self.upper = self.joined(problem.h.upper, problem.upper)
-        self.free = self.upper - self.lower > ROUNDING * abs(np.clip(0.0, self.lower, self.upper))
-        limits = np.array([self.lower, self.upper])
-        is_upper, self.index = np.array(np.nonzero(np.isfinite(limits) & self.free))
-        self.sign = np.where(is_upper, -1.0, 1.0)
-        self.bound = limits[is_upper, self.index]
+        lower = self.joined(problem.h.lower, problem.lower)
+        upper = self.joined(problem.h.upper, problem.upper)
+        self.free = upper - lower > ROUNDING * abs(np.clip(0.0, lower, upper))
+        super().__init__(lower, upper, self.free)
 
     def joined(self, x: Array, constraints: Array) -> Array:
         """w = (x, s), where the slacks s are these values of the constraints, scaled."""
@@ -52,14 +50,6 @@ class SlackForm:
     def residual(self, constraints: Array, w: Array) -> Array:
         """c - s, shape (m,), from the unscaled values of the constraints."""
         return np.asarray(self.c_scale * constraints - w[self.n :])
-
-    def gaps(self, w: Array) -> Array:
-        """The distance from w to each bound, shape (k,)."""
-        return np.asarray(self.sign * (w[self.index] - self.bound))
-
-    def scatter(self, values: Array) -> Array:
-        """Sum values for the bounds, shape (k,), into the entries of w, shape (n + m,)."""
-        return np.bincount(self.index, values, self.n + self.m)
 
     def multipliers(self, y: Array) -> Array:
         """The constraints' multipliers in the user's units."""

@@ -23,6 +23,6 @@ def active_set(problem: Problem, point: Point, v: Array) -> tuple[Array, Array, 
     h = problem.h.base
     x = point.x
     free = problem.h.inside(x) & ~h.on_kink(x)
-    sums = sum_rows([group for group, _ in h.sums], len(x))
+    sums = sum_rows(h.groups, len(x))
     active = np.r_[problem.equality | (v != 0), np.ones(sums.m, bool)]
     return free, active, stack([point.J, sums], len(x))

@@ -148,7 +148,7 @@ class Terms:
         n = len(x0)
         work = self.work
         base = self._polyhedron(n) if self.given else Polyhedron(self.lower, self.upper)
-        normals = [group for group, _ in base.sums]
+        normals = base.groups
         others = []  # pairs (indices or a slice, term) for the terms that are not polyhedral
         blocks = []
         whole = None  # a term on all the variables, in their order, needs no copies
@@ -247,9 +247,8 @@ def bound_multipliers(
     """
     rest = subgradient.copy()
     if base.weights is not None:
-        side = np.sign(x - base.center)
-        rest -= np.where(side, side * base.weights, clip(rest, -base.weights, base.weights))
-    for group, _ in base.sums:
+        rest -= clip(rest, *base.l1_subdifferential(x))
+    for group in base.groups:
         # The sum's multiplier is the least entry above the lower bounds.
         raised = group[x[group] > base.lower[group]]
         rest[group] -= rest[raised].min() if len(raised) else rest[group].max()

@@ -5,12 +5,11 @@ free variable and inactive constraint, and the multiplier of each other one.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..._core.model.arrays import TINY, Array, largest
+from ..._core.model.arrays import TINY, Array, clip, largest
 from ..active import active_set
 from ..messages import first_few, name_rows
 from .expansion import CLOSE, Expansion
@@ -44,13 +43,13 @@ class LinearisedKkt:
         blocks = at.H[columns][:, columns], J.data[rows][:, columns]
         self.system = KktSystem(*blocks, error, typical_x[free] / level**0.5)
 
-        l1_term = replace(h, lower=x - np.inf, upper=x + np.inf)
-        l1_gradient = l1_term.nearest_subgradient(x, 0 * x)
+        l1_range = h.l1_subdifferential(x)
+        l1_gradient = clip(0 * x, *l1_range)
         subgradient = -point.lagrangian_gradient(v)
-        for group, _ in h.sums:  # take out the multiplier of each sum
+        for group in h.groups:  # take out the multiplier of each sum
             own = (subgradient - l1_gradient)[group][free[group]]
             subgradient[group] -= own.sum() / max(len(own), 1)
-        self.residual = subgradient - l1_term.nearest_subgradient(x, subgradient)
+        self.residual = subgradient - clip(subgradient, *l1_range)
 
         # Each quantity with its lower and upper limit, in a 3 x (n + m) array.
         lower = np.where(l1_gradient > 0, np.maximum(h.lower, h.center), h.lower)

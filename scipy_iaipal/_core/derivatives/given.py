@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..model.arrays import CLEAR, Array, clip, largest
+from ..model.arrays import CLEAR, Array, any_true, clip, largest
 from ..model.functions import Errors
 from ..model.matrix import ArrayFunction, Matrix
 from .domain import AROUND, NEARBY, Domain
@@ -61,7 +61,7 @@ class Given:
 
         terms = J.abs_dot(size + NEARBY * abs(direction))
         noise = level(self.values, value, terms, False)
-        noisy = bool((noise > CLEAN * (abs(value) + terms)).any())
+        noisy = any_true(noise > CLEAN * (abs(value) + terms))
         if not (thorough or noisy):
             return False
 

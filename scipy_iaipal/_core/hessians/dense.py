@@ -59,7 +59,7 @@ class DenseModel:
     def restore(self, curvature: Array) -> None:
         """Take over a measured matrix or diagonal, if it is positive definite."""
         B = curvature if curvature.ndim == 2 else np.diag(curvature)
-        if _is_positive(B):
+        if is_positive(B):
             self.B, self.informed, self._scalings = B, True, FREE_SCALINGS
 
     def update(self, pair: Pair) -> None:
@@ -90,30 +90,32 @@ class DenseModel:
         suits_sr1 = pair.positive and (settled or not pair.nonlinear)
         if suits_sr1 and self._sr1(y - Bs, sy, sBs):
             return
-        damping = DAMPING if pair.nonlinear else SLIGHT_DAMPING
         if not (pair.positive or pair.nonlinear):  # only rescale the curvature along s
             factor = max(pair.decay(DECAY), min(1.0, pair.floor / sBs))
             y = factor * Bs
             sy = factor * sBs
-        elif sy < damping * sBs:
-            share = (1 - damping) * sBs / (sBs - sy)
-            y = share * y + (1 - share) * Bs
-            sy = damping * sBs
-        self.B = bfgs(self.B, y, sy, Bs, sBs)
+        self.B = bfgs(self.B, y, sy, Bs, sBs, DAMPING if pair.nonlinear else SLIGHT_DAMPING)
 
     def _sr1(self, r: Array, sy: float, sBs: float) -> bool:
         """The SR1 update with r = y - B s, which learns a quadratic exactly; False if unsafe."""
         if not abs(sy - sBs) > SR1_COSINE * norm(r):
             return False
         B = _plus_rank_one(self.B, r, sy - sBs)
-        if sy < sBs and not _is_positive(B - SR1_KEEPS * sy / sBs * self.B):
+        if sy < sBs and not is_positive(B - SR1_KEEPS * sy / sBs * self.B):
             return False
         self.B = B
         return True
 
 
-def bfgs(B: Array, y: Array, sy: float, Bs: Array, sBs: float) -> Array:
-    """The BFGS update of B for a step s, over which the gradient changed by y."""
+def bfgs(B: Array, y: Array, sy: float, Bs: Array, sBs: float, damping: float) -> Array:
+    """The BFGS update of B for a step s, over which the gradient changed by y.
+
+    With Powell's `damping`, B keeps at least that share of its curvature along s.
+    """
+    if sy < damping * sBs:
+        share = (1 - damping) * sBs / (sBs - sy)
+        y = share * y + (1 - share) * Bs
+        sy = damping * sBs
     B = _plus_rank_one(_plus_rank_one(B, y, sy), Bs, -sBs)
     B.ravel()[:: len(y) + 1] *= 1 + UPDATE_ROUNDING
     return B
@@ -124,7 +126,8 @@ def _plus_rank_one(B: Array, u: Array, divisor: float) -> Array:
     return np.asarray(dger(1.0, u, u / divisor, 1, 1, B.T).T)
 
 
-def _is_positive(B: Array) -> bool:
+def is_positive(B: Array) -> bool:
+    """Whether a symmetric matrix is positive definite."""
     return not dpotrf(B)[1]
 
 
@@ -148,7 +151,7 @@ class DenseHessian(DenseModel):
             return
         H = (H + H.T) / 2
         shift = np.diag(self.damping + LEAST_EIGENVALUE * abs(H.diagonal()))
-        if not _is_positive(H + shift):
+        if not is_positive(H + shift):
             tangent = null_space(normals) if len(normals) else identity
             # Uncouple the face from its normals, and reflect negative eigenvalues.
             along = tangent @ tangent.T

@@ -60,7 +60,6 @@ class DifferencedHessian:
         """Raise `NotSparse` if the Hessian takes many gradients; `dense` allows a few more."""
         self.problem, self._typical_x = problem, typical_x
         h, n = problem.h, len(typical_x)
-        self._movable = h.movable
         self._base = point.x + h.inward(point.x, OFFSET * typical_x)
         self._moved = self._base + h.inward(self._base, OFFSET * typical_x, -1)
         self._max_colours = min(MAX_COLOURS, n / 2)
@@ -121,12 +120,13 @@ class DifferencedHessian:
 
     def _search(self, gradient: Gradient, v: Array) -> Any:
         """The pattern of a gradient's Jacobian, by bisection; the full one, if affordable."""
-        pattern = find_symmetric_pattern(self._changed(gradient, v), self._movable)
+        movable = self.problem.h.movable
+        pattern = find_symmetric_pattern(self._changed(gradient, v), movable)
         if pattern is not None:
             return pattern
-        if self._movable.sum() > self._max_colours:
+        if movable.sum() > self._max_colours:
             raise NotSparse
-        return full_pattern(self._movable)
+        return full_pattern(movable)
 
     def _c_pattern(self) -> Any:
         """The pattern for v'c. A constraint's Hessian lies where its gradient's entries vary."""
@@ -134,7 +134,7 @@ class DifferencedHessian:
         change = abs(sp.csr_array(self._jacobian(self._moved)[0].data) - sp.csr_array(J.data))
         if errors is not None:
             change = change - SIGNIFICANT * sp.csr_array(errors.jacobian.data)
-        change.data = ((change.data > 0) & self._movable[change.indices]).astype(float)
+        change.data = ((change.data > 0) & self.problem.h.movable[change.indices]).astype(float)
         change.eliminate_zeros()
 
         v = irregular(J.m)

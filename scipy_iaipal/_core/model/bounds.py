@@ -26,6 +26,10 @@ class WithBounds:
         """The nearest point within the bounds."""
         return clip(x, self.lower, self.upper)
 
+    def room(self, x: Array) -> Array:
+        """The distance from each variable to its nearer bound."""
+        return np.asarray(np.minimum(x - self.lower, self.upper - x))
+
     def inward(self, x: Array, lengths: Array, pattern: int = 1) -> Array:
         """A move of each variable by an irregular share of its length, that keeps to the bounds.
 

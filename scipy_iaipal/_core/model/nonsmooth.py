@@ -44,7 +44,7 @@ class Nonsmooth(WithBounds):
     @cached_property
     def blocks(self) -> Groups:
         """The groups of variables that the prox does not separate: `coupled`, and the sums."""
-        return self.coupled.joined(group for group, _ in self.base.sums)
+        return self.coupled.joined(self.base.groups)
 
     def shared(self, values: Array) -> Array:
         """The values, with coupled variables at the largest of theirs."""

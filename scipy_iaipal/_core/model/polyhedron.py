@@ -17,6 +17,11 @@ class Polyhedron:
     sums: tuple[tuple[Array, float], ...] = ()  # (indices, total); their lower bounds are finite
     center: Array | float = 0.0
 
+    @property
+    def groups(self) -> list[Array]:
+        """The indices of the variables in each fixed sum."""
+        return [group for group, _ in self.sums]
+
     def value(self, x: Array) -> float:
         """h at a point of its domain."""
         return 0.0 if self.weights is None else float(self.weights.dot(abs(x - self.center)))
@@ -41,9 +46,13 @@ class Polyhedron:
 
     def subdifferential(self, x: Array) -> tuple[Array, Array]:
         """The least and the largest subgradient of the separable part, in each variable."""
+        least, most = self.l1_subdifferential(x)
+        return np.where(x <= self.lower, -np.inf, least), np.where(x >= self.upper, np.inf, most)
+
+    def l1_subdifferential(self, x: Array) -> tuple[Array, Array]:
+        """The same for the l1 term alone."""
         w = 0.0 if self.weights is None else self.weights
-        least = np.where(x <= self.lower, -np.inf, np.where(x > self.center, w, -w))
-        return least, np.where(x >= self.upper, np.inf, np.where(x < self.center, -w, w))
+        return np.where(x > self.center, w, -w), np.where(x < self.center, -w, w)
 
     def on_kink(self, x: Array) -> Array:
         """Which variables are at the center of an l1 term."""

@@ -50,7 +50,7 @@ class Work:
         """Stop at the time limit."""
         if self.maxtime == math.inf and self.heartbeat is None:
             return
-        now = perf_counter() - self.started
+        now = self.seconds()
         if now > self.maxtime:
             raise Stop(Status.MAXTIME)
         if self.heartbeat is not None and now - self.last_report > HEARTBEAT_SECONDS:

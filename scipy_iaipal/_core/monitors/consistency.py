@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..model.arrays import CLEAR
+from ..model.arrays import CLEAR, any_true
 from ..model.certificate import Certificate
 from ..model.point import Point
 from ..model.problem import Problem
@@ -44,9 +44,9 @@ def misses_derivatives(problem: Problem, points: Iterable[Point]) -> bool:
         misses = abs(new.constraints - old.constraints - (before + after) / 2)
         noise = TELLING * (new.constraint_noise() + eps * (abs(new.constraints) + new.terms))
         limits = np.where(after == before, limits / CLEAR, limits)
-        if np.count_nonzero(misses > np.maximum(limits, noise)):
+        if any_true(misses > np.maximum(limits, noise)):
             return True
-        if np.count_nonzero(limits > noise):
+        if any_true(limits > noise):
             break
     return False
 
@@ -59,7 +59,7 @@ def misses_at_bounds(problem: Problem, c: Certificate, typical: TypicalX) -> boo
     h, point = problem.h, c.point
     unmoved = (typical.high == typical.low) & h.movable
     held = unmoved & (c.subgradient != 0) & ~h.inside(point.x)
-    if not np.count_nonzero(held) or problem.warm is not None:
+    if not any_true(held) or problem.warm is not None:
         return False
     # Each is lifted so far as to add alike, lest a large derivative hide a wrong one.
     size = h.typical_x(point.x)

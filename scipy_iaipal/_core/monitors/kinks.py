@@ -55,11 +55,10 @@ class KinkMonitor:
         miss, curved = trapezoid_miss(old, new)
         if not LEAST_MISS * curved < miss < MOST_MISS * curved:
             return False
-        h = self.problem.h
         shares = abs(s) / (self.typical.length + TINY)
         short = largest(shares) > SHORTEST and shares.sum() < LONGEST * np.count_nonzero(shares)
         # Near a bound, the derivative of a logarithm jumps too.
-        if not short or (CLEAR * abs(s) > np.minimum(new.x - h.lower, h.upper - new.x)).any():
+        if not short or (CLEAR * abs(s) > self.problem.h.room(new.x)).any():
             return False
         errors = old.g_error + new.g_error + JUMP / CLEAR * abs(new.g)
         return bool(miss > CLEAR * self.problem.value_noise(new) + abs(s).dot(errors))
@@ -73,7 +72,7 @@ class KinkMonitor:
             return
         change = Matrix(new.data - old.data)
         jumped = change.abs_dot(length) > max(JUMP, moved) * self._steepest
-        if not np.count_nonzero(jumped):
+        if not any_true(jumped):
             return
         self._active |= active != 0
         if self._change is not None and self._change.dense == change.dense:
@@ -84,7 +83,7 @@ class KinkMonitor:
 
 def hides_kinks(problem: Problem, at: Candidate, typical: TypicalX) -> bool:
     """Whether the KKT test took kinks of f for noise or curvature, and they may line a valley."""
-    c, test, h = at.certificate, at.test, problem.h
+    c, test = at.certificate, at.test
     x, value = c.point.x, abs(c.fun)
     if test is None or test.second.dot(abs(x)) <= STIFF * value:
         return False
@@ -92,7 +91,7 @@ def hides_kinks(problem: Problem, at: Candidate, typical: TypicalX) -> bool:
     if MOST_NOISE * value + ROUNDING * np.sqrt(value * test.variation) < c.point.f_noise:
         return value > ZERO * test.variation
     # A true curvature shows again over another length, in the variable in which it is largest.
-    lengths = np.minimum(LONGEST * typical.length, np.minimum(x - h.lower, h.upper - x))
+    lengths = np.minimum(LONGEST * typical.length, problem.h.room(x))
     predicted = test.diagonal * lengths**2
     move = np.where(np.arange(len(x)) == predicted.argmax(), lengths, 0.0)
     rise = sum(lagrangian_rise(problem, c, x + s, short=True) for s in (move, -move))

@@ -7,7 +7,7 @@ and piecewise quadratic, with gradient J d - limits - q/c, and each step's line 
 import numpy as np
 
 from ..hessians.diagonal import DiagonalModel
-from ..model.arrays import ROUNDING, TINY, Array, clip, largest, norm
+from ..model.arrays import ROUNDING, TINY, Array, any_true, clip, largest, norm
 from .subproblem import TOLERANCE, Step, Subproblem
 
 GAP = 0.03  # duality gap at which to stop, relative to the decrease that is then assured
@@ -27,7 +27,7 @@ def dual_newton(
     n, J, theta = len(t), qp.J, model.theta
     low, high, lower, upper = qp.low[:n], qp.high[:n], qp.low[n:], qp.high[n:]
     inequality = lower < upper
-    has_inequalities = np.count_nonzero(inequality)
+    has_inequalities = any_true(inequality)
     if has_inequalities:
         wrong_sign = q * np.isinf(np.where(q > 0, upper, lower))
         if np.count_nonzero(wrong_sign):

@@ -7,7 +7,7 @@ import numpy as np
 from ..hessians.diagonal import DiagonalModel
 from ..hessians.product import ProductModel
 from ..linalg.dense import Singular
-from ..model.arrays import Array
+from ..model.arrays import Array, any_true
 from ..model.matrix import DENSE_VARIABLES
 from .active_set import active_set
 from .interior import FEW_PIVOTS, interior_point
@@ -58,7 +58,7 @@ class QpSolver:
             step = self.solve(orthant, guess)
             gradient = qp.gradient(step.d, step.q)
             crossing = kinked & (step.d == -x) & (signs * gradient > weights)
-            if not np.count_nonzero(crossing):
+            if not any_true(crossing):
                 break
             positive ^= crossing
             guess = step._replace(working_set=step.working_set.copy())

@@ -84,9 +84,9 @@ def _centred(hints: Array, mask: Array) -> tuple[Array, Array]:
 
 def _column_hint(J: Matrix) -> Array:
     """The column factors of geometric scaling, which the constraints' units do not disturb."""
-    pattern = J.mapped(lambda entries: (entries != 0).astype(float))
+    pattern = J.mapped(lambda entries: 1.0 * (entries != 0))
     logs = J.mapped(lambda entries: np.log2(abs(entries) + (entries == 0)))
-    in_row = np.maximum(pattern.dot(np.ones(J.n)), 1)
+    in_row = np.maximum(pattern.lengths(), 1)
     in_column = np.maximum(pattern.tdot(np.ones(J.m)), 1)
     row_sums, column_sums = logs.dot(np.ones(J.n)), logs.tdot(np.ones(J.m))
     columns = np.zeros(J.n)

@@ -38,7 +38,7 @@ class ScaledProblem(NamedTuple):
         """The problem at a point, with these scale factors. `norms` are for rows of zeros."""
         h, m, sums = problem.h.base, point.J.m, None
         if h.sums:
-            sums = sum_rows([group for group, _ in h.sums], len(scale))
+            sums = sum_rows(h.groups, len(scale))
             if point.J.dense and sums.m <= 1 + m:
                 sums = Matrix(sums.data.toarray())
         return ScaledProblem(h, scale, m, sums, point.J, *_unit_rows(point.J, sums, scale, norms))

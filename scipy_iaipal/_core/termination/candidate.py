@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ..model.arrays import COARSEST, Array
+from ..model.arrays import COARSEST, Array, all_true
 from ..model.certificate import Certificate
 from ..model.iterate import Iterate
 from ..model.point import Point
@@ -29,4 +29,4 @@ class Candidate(NamedTuple):
         c, test = self.certificate, self.test
         if test is None or self.passes or c.infeasibility > 1:
             return False
-        return bool((abs(c.residual) <= COARSEST * test.second)[test.failing].all())
+        return all_true((abs(c.residual) <= COARSEST * test.second)[test.failing])

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse.linalg import lsmr
 
 from ..linalg.diagonal import DiagonalSystems
-from ..model.arrays import FINEST, Array, largest, norm
+from ..model.arrays import FINEST, Array, any_true, largest, norm
 from ..model.certificate import Certificate
 from ..model.problem import Problem
 from ..scaling.scaled_problem import ScaledProblem
@@ -33,7 +33,7 @@ class CriticalCone:
         x, values = point.x, point.constraints
         weak = WEAK * largest(terms * scale * h.inside(x))
         multipliers = abs(c.subgradient)
-        for group, _ in h.base.sums:
+        for group in h.base.groups:
             multipliers[group] = c.subgradient[group].max() - c.subgradient[group]
         self.scale, self._J = scale, ScaledProblem.of(problem, point, scale).J
         self._systems = DiagonalSystems(self._J, problem.work) if J.explicit else None
@@ -57,7 +57,7 @@ class CriticalCone:
             e = self._onto_null_space(d, ~fixed[:n], fixed[n:])
             change = np.concatenate((e, self._J.dot(e)))
             crossed = ~fixed & (self.active * change > NEGLIGIBLE * largest(e))
-            if not np.count_nonzero(crossed):
+            if not any_true(crossed):
                 tangent = largest(change[n:] * fixed[n:]) <= NEGLIGIBLE * norm(e)
                 return e * (tangent and norm(e) > NEGLIGIBLE * norm(d))
             fixed = fixed | crossed

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg.lapack import dgesdd
 
-from ..model.arrays import CLEAR, Array, irregular, largest, norm
+from ..model.arrays import CLEAR, Array, any_true, irregular, largest, norm
 from .candidate import Candidate
 from .critical_cone import NEGLIGIBLE
 from .curvature import PROBE
@@ -66,7 +66,7 @@ def _first_direction(space: Subspace, unmoved: Array) -> Array:
     shares, active = irregular(len(x)), cone.active[: len(x)]
     start = np.where(active, -active * shares, shares - 0.75)
     suspects = unmoved & (active == 0) & ((x == 0) | ~unmoved.all())
-    if np.count_nonzero(suspects):
+    if any_true(suspects):
         start = np.where(suspects, shares, start / CLEAR)
     d = cone.project(start)
     return d if np.count_nonzero(d) else cone.project(-start)

@@ -13,7 +13,7 @@ history, as the typical x and the next step, chooses where to probe and never wh
 
 import numpy as np
 
-from ..model.arrays import FINEST, TINY, Array, irregular, largest
+from ..model.arrays import FINEST, TINY, Array, any_true, irregular, largest
 from ..model.certificate import Certificate, recertify
 from ..model.iterate import Iterate
 from ..model.point import Point
@@ -110,7 +110,7 @@ def _probe(
     x, h = c.point.x, problem.h
     size = h.shared(abs(x))
     clear = (h.inside(x) | (c.residual != 0)) & (size > STEADY * abs(step))
-    if count or not np.count_nonzero(clear & wanted):
+    if count or not any_true(clear & wanted):
         lengths = np.where(clear | (size > PROBE * typical.size), size, typical.known)
         # A variable that only rounding has moved from zero has shown no size.
         lengths = np.where(typical.size < FINEST * largest(x), typical.reach, lengths) * wanted

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..model.arrays import CLEAR, TINY, Array, finite, largest
+from ..model.arrays import CLEAR, TINY, Array, all_true, finite, largest
 from ..model.certificate import Certificate
 from ..model.point import Point
 from ..model.problem import Problem
@@ -88,7 +88,7 @@ def _functions_hold(problem: Problem, c: Certificate, x: Array) -> bool:
         return False
     J = problem.functions.jacobian(x, probe=True)[0]
     allowed = NONLINEAR * J.abs_dot(problem.h.shared(abs(x))) + c.tolerances[m:]
-    return bool((abs(problem.violations(values))[m:] <= allowed).all() and J.is_finite())
+    return all_true(abs(problem.violations(values))[m:] <= allowed) and J.is_finite()
 
 
 def _natural_size(problem: Problem, start: Point) -> float:

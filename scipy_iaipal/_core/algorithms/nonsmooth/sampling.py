@@ -86,16 +86,17 @@ class Sampler:
         The steps reach at least `least` in each variable, and at most about `most`.
         """
         h = self.problem.h
-        above, below = h.upper - x, x - h.lower
-        free = (np.minimum(above, below) > lengths) & felt
+        room = h.room(x)
+        upward = h.upper - x > x - h.lower
+        free = (room > lengths) & felt
         while True:
-            steps, block = np.diag(np.where(above > below, lengths, -lengths)), np.ix_(free, free)
+            steps, block = np.diag(np.where(upward, lengths, -lengths)), np.ix_(free, free)
             if any_true(free):
                 axes = dtrtri(dpotrf(metric[block], lower=True)[0], lower=True)[0]
                 axes /= np.maximum(abs(axes / most[free]).max(axis=1, keepdims=True), 1.0)
                 axes = np.linalg.qr(np.vstack((axes, np.diag(least[free]))), mode="r")
                 steps[block] = axes * self._random.choice([-1, 1], (len(axes), 1))
-            tight = free & (abs(steps).max(axis=0) > np.minimum(above, below))
+            tight = free & (abs(steps).max(axis=0) > room)
             if not any_true(tight):
                 return steps
             free = free & ~tight

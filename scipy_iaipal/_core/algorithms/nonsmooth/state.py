@@ -3,9 +3,8 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf
 
-from ...hessians.dense import bfgs
+from ...hessians.dense import bfgs, is_positive
 from ...model.arrays import CLEAR, NOISE, TINY, ZERO_AT_KINK, Array, clip, finite, largest
 from ...model.certificate import Certificate
 from ...model.feasibility import OFFSET, feasibility_tolerances
@@ -91,11 +90,8 @@ class State:
         """The damped BFGS update. It is skipped if rounding would leave B indefinite."""
         Bs = self.B.dot(s)
         sBs, sy = s.dot(Bs), s.dot(y)
-        if sy < damping * sBs:
-            share = (1 - damping) * sBs / (sBs - sy)
-            y, sy = share * y + (1 - share) * Bs, damping * sBs
-        B = bfgs(self.B, y, sy, Bs, sBs)
-        if finite(B) and not dpotrf(B / sy)[1]:
+        B = bfgs(self.B, y, sy, Bs, sBs, damping)
+        if finite(B) and is_positive(B / max(sy, damping * sBs)):
             self.B = B
 
     def step(self, length: float) -> Solution:

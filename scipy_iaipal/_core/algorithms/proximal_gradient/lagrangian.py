@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ...model.arrays import Array, clip, finite
+from ...model.arrays import Array, any_true, clip, finite
 from ...model.matrix import ZERO_ROW
 from ...model.point import Point
 from ...model.problem import Problem
@@ -45,7 +45,7 @@ class Lagrangian:
         stale = (off > STALE) | ((off < 1 / STALE) & (q != 0))
         stale &= norms > ZERO_ROW
         np.putmask(self._weights, stale, norms**-2)
-        return bool(stale.any())
+        return any_true(stale)
 
     def terms(self, values: Array) -> tuple[Array, Array]:
         """e, and the multiplier update q = p + c M e."""

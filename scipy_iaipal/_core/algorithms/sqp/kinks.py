@@ -37,6 +37,6 @@ def kinks_along(state: State, rejected: list[tuple[Array, Array]], f_noise: floa
     kinked = (abs(rate) > JUMP * gradient_sizes) & (3 * abs(rate) > abs(far_rate))
     kinked &= clear.any(axis=0) & (far >= 0) & (SHORTER * lengths[near] <= size)
     # An entropy looks like a kink to a variable that leaves its bound.
-    room = np.minimum(point.x - scaled.h.lower, scaled.h.upper - point.x) / scaled.scale
+    room = state.problem.h.room(point.x) / scaled.scale
     kinked[-1] &= 0 < rate[-1] < 3 * far_rate[-1] and (abs(rejected[near[-1]][0]) <= room).all()
     return np.asarray(kinked)

@@ -6,7 +6,7 @@ set, as that of a square does, B grows as fast as d shrinks, and that residual n
 
 import numpy as np
 
-from ...model.arrays import Array
+from ...model.arrays import Array, any_true
 from ...qp.subproblem import Step, Subproblem
 
 RANK = 1e-8  # relative size below which a singular value of the active Jacobian counts as zero
@@ -22,4 +22,4 @@ def least_squares_multipliers(qp: Subproblem, step: Step) -> Array:
     residual = qp.g + qp.J.tdot(q)
     q[active] -= np.linalg.lstsq(qp.J.block(active)[:, free].T, residual[free], rcond=RANK)[0]
     wrong_sign = (q * step.working_set[n:] < 0) & (qp.low[n:] < qp.high[n:])
-    return step.q if np.count_nonzero(wrong_sign) else q
+    return step.q if any_true(wrong_sign) else q

@@ -133,10 +133,12 @@ def _name_functions(constraints: Constraints, indices: Sequence[int]) -> str:
     return " and ".join(filter(None, [f, name_rows(constraints, indices)]))
 
 
-def first_few(items: Sequence[str] | Array) -> str:
-    """The first of some items, and how many more there are."""
-    more = f" and {len(items) - NAMED} more" if len(items) > NAMED else ""
-    return ", ".join(map(str, items[:NAMED])) + more
+def first_few(
+    items: Sequence[str] | Array, separator: str = ", ", rest: str = " and {} more"
+) -> str:
+    """The first of some items, and in the words `rest` how many more there are."""
+    more = rest.format(len(items) - NAMED) if len(items) > NAMED else ""
+    return separator.join(map(str, items[:NAMED])) + more
 
 
 def name_rows(constraints: Constraints, indices: Sequence[int] | Array) -> str:
@@ -147,5 +149,4 @@ def name_rows(constraints: Constraints, indices: Sequence[int] | Array) -> str:
         index = np.flatnonzero(chosen[block.place])
         if len(index):
             named.append(f"{block.name} row{'s' * (len(index) > 1)} {first_few(index)}")
-    more = f"; and {len(named) - NAMED} more constraints" if len(named) > NAMED else ""
-    return "; ".join(named[:NAMED]) + more
+    return first_few(named, "; ", "; and {} more constraints")

@@ -39,8 +39,7 @@ def norm(values: Array) -> float:
 
 def clip(values: Array, lower: Array | float, upper: Array | float) -> Array:
     """`np.clip` without its overhead, which dominates on small problems."""
-    clipped: Array = np.minimum(np.maximum(values, lower), upper)
-    return clipped
+    return np.minimum(np.maximum(values, lower), upper)
 
 
 def any_true(mask: Array) -> bool:

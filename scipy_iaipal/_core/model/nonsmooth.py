@@ -9,6 +9,7 @@ import numpy as np
 from .arrays import WIDEST, Array
 from .bounds import WithBounds
 from .groups import Groups
+from .matrix import ArrayFunction
 from .polyhedron import Polyhedron
 
 
@@ -29,7 +30,7 @@ class Nonsmooth(WithBounds):
     foreign: bool = False  # whether any of the prox is the user's own
     given: bool = False  # whether there is a `prox` at all
     # For a semidefinite cone: the projection of a point, and its derivative there.
-    linearised: Callable[[Array], tuple[Array, Callable[[Array], Array]]] | None = None
+    linearised: Callable[[Array], tuple[Array, ArrayFunction]] | None = None
 
     @property
     def separable(self) -> bool:

@@ -97,7 +97,7 @@ class TypicalX:
         self.assumed = np.where(to_one, np.minimum(self.width, 1.0), self.assumed)
         self.assumed = np.where(to_span, span, self.assumed)
         self._clear()
-        return np.asarray(to_one | to_span)
+        return to_one | to_span
 
     def spans(self, J: Matrix) -> Array:
         """An upper estimate of each unit. A start of 0 or 1 shows none, but the Jacobian J may."""

@@ -116,8 +116,10 @@ class _Merit:
 
     def __init__(self, state: State, solution: QpSolution) -> None:
         self.state, self.solution = state, solution
+        self.problem = state.problem
+        self.point = point = state.point
+        self.scaled = state.scaled
         self.nonlinear = state.linearity.nonlinear
-        point = state.point
         penalty = quadratic_penalty(0.0, solution.penalty_term)
         self.at_start = state.scaled.h.value(point.x) + penalty
         self.terms = abs(point.f) + point.f_terms + self.at_start
@@ -131,37 +133,36 @@ class _Merit:
 
     def linearised(self, trial: Array, d: Array) -> Array:
         """The linearised change in the scaled constraints, at the trial point for the step d."""
-        scaled = self.state.scaled
+        scaled = self.scaled
         if scaled.sums is not None:  # making them exact has moved the trial point
-            d = (trial - self.state.point.x) / scaled.scale
+            d = (trial - self.point.x) / scaled.scale
         return scaled.J.dot(d)
 
     def actual(self, trial: Array, linearised: Array) -> Array:
         """The true change in the scaled constraints."""
-        state, nonlinear = self.state, self.nonlinear
+        nonlinear = self.nonlinear
         if not len(nonlinear):
             return linearised
-        change = state.problem.constraints(trial) - state.point.constraints
+        change = self.problem.constraints(trial) - self.point.constraints
         actual = linearised.copy()
-        actual[nonlinear] = change[nonlinear] / state.scaled.norms[nonlinear]
+        actual[nonlinear] = change[nonlinear] / self.scaled.norms[nonlinear]
         return actual
 
     def others(self, trial: Array, change: Array) -> float:
         """The change in h and in the penalty term, given that in the scaled constraints."""
         penalty = quadratic_penalty(change, self.solution.penalty_term)
-        return self.state.scaled.h.value(trial) + penalty - self.at_start
+        return self.scaled.h.value(trial) + penalty - self.at_start
 
     def is_defined(self, x: Array) -> bool:
         """Whether the user's functions are finite at x."""
-        problem = self.state.problem
-        return math.isfinite(problem.f.value(x)) and finite(problem.constraints(x))
+        return math.isfinite(self.problem.f.value(x)) and finite(self.problem.constraints(x))
 
     def credit(self, trial: Array) -> float:
         """What inexact derivatives may cost a step that halves the way to the active limits."""
-        problem = self.state.problem
-        v = self.solution.multipliers[: self.state.scaled.m]
+        problem = self.problem
+        v = self.solution.multipliers[: self.scaled.m]
         limits = np.where(v > 0, problem.upper, np.where(v < 0, problem.lower, 0.0))
-        before = float(abs(v).dot(abs(self.state.point.constraints - limits)))
+        before = float(abs(v).dot(abs(self.point.constraints - limits)))
         after = abs(v).dot(abs(problem.constraints(trial) - limits))
         return INEXACT * before if after < before / 2 else 0.0
 
@@ -170,20 +171,19 @@ class _Merit:
 
         `remainder` is the true change in the scaled constraints less the linearised one.
         """
-        state, step = self.state, self.solution.step
+        step = self.solution.step
         if not finite(remainder):
             return None
-        d = state.solver.correct(self.solution.qp, step, remainder).d
+        d = self.state.solver.correct(self.solution.qp, step, remainder).d
         if not largest(d - step.d) <= largest(step.d):  # it is not of second order
             return None
-        trial = state.scaled.destination(state.point.x, d)
+        trial = self.scaled.destination(self.point.x, d)
         actual = self.actual(trial, self.linearised(trial, d))
-        rise = state.problem.f.value(trial) - state.point.f + self.others(trial, actual)
+        rise = self.problem.f.value(trial) - self.point.f + self.others(trial, actual)
         return (trial, rise) if rise <= allowed else None
 
     def may_be_rounding(self, rise: float) -> bool:
         """Whether a rise may be rounding inside f, whose terms can be far larger than its value."""
-        state = self.state
-        x = state.point.x / state.scaled.scale
-        share = min(CANCELLATION * state.problem.accuracy.eps, MAX_CANCELLATION)
-        return rise <= share * (self.terms + state.model.B.typical() * float(x.dot(x)))
+        x = self.point.x / self.scaled.scale
+        share = min(CANCELLATION * self.problem.accuracy.eps, MAX_CANCELLATION)
+        return rise <= share * (self.terms + self.state.model.B.typical() * float(x.dot(x)))

@@ -6,7 +6,7 @@ from itertools import count
 
 from .._core.algorithms.iaipal.equality_form import EqualityForm
 from .._core.algorithms.iaipal.subproblem import ROUNDING, ProxSubproblem
-from .._core.model.arrays import Array, norm
+from .._core.model.arrays import ArrayPair, norm
 from .._core.model.iterate import Iterate
 
 GROWTH = 2.0  # sigma, the factor on the penalty beta
@@ -35,7 +35,7 @@ def ialm_iterates(form: EqualityForm, beta: float) -> Iterator[Iterate]:
         beta *= GROWTH
 
 
-def _accelerated_gradient(psi: ProxSubproblem, tolerance: float) -> tuple[Array, Array]:
+def _accelerated_gradient(psi: ProxSubproblem, tolerance: float) -> ArrayPair:
     """Nesterov's method with constant momentum: a point, and a small subgradient of psi / lam."""
     M = psi.M
     root = math.sqrt(psi.mu / M)

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import number
-from .._core.model.arrays import Array, clip
+from .._core.model.arrays import Array, ArrayPair, clip
 from ._term import Term
 from ._vector import weights
 
@@ -25,7 +25,7 @@ class FoldedConcave(Term):
         self._start = self._delay * self.weight
         self._width = self.gamma - self._delay
 
-    def _concave(self, x: Array) -> tuple[Array, Array]:
+    def _concave(self, x: Array) -> ArrayPair:
         """The value and the derivative of the concave part, for each variable."""
         beyond = abs(x) - self._start
         fall = clip(beyond / self._width, 0.0, self.weight)

@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from ..model.arrays import FINEST, TINY, Array, largest
+from ..model.arrays import FINEST, TINY, Array, ArrayPair, largest
 from ..model.certificate import Certificate
 from ..model.problem import Problem
 
 FLATTER = 30.0  # where the gradient vanishes, the steepest one over this stands for its size
 
 
-def backed_off_limits(problem: Problem, margin: Array) -> tuple[Array, Array]:
+def backed_off_limits(problem: Problem, margin: Array) -> ArrayPair:
     """The constraints' limits, with inequalities tightened by `margin`, so as to end feasible."""
     margin = np.minimum(margin, (problem.upper - problem.lower) / 4)
     return problem.lower + margin, problem.upper - margin

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..model.arrays import Array, any_true
+from ..model.arrays import Array, ArrayPair, any_true
 from ..model.bounds import WithBounds
 from ..scaling.typical import TypicalX
 
@@ -30,7 +30,7 @@ class Domain(TypicalX, WithBounds):
         self.lower, self.upper, self.anchor = lower, upper, x0
         self.excluded: Callable[[Array], bool] | None = None
 
-    def box(self, x: Array) -> tuple[Array, Array]:
+    def box(self, x: Array) -> ArrayPair:
         """The bounds, less those of variables that have left them, as in the paper's methods."""
         outside = (x < self.lower) | (x > self.upper)
         if not any_true(outside):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..model.arrays import Array, all_true, clip
+from ..model.arrays import Array, ArrayPair, all_true, clip
 
 # Three nodes, in steps from x. The third central one is uneven, so as to round differently.
 CENTRAL = np.array([[1], [-1], [1.7]])
@@ -29,7 +29,7 @@ def nodes(x: Array, step: Array, lower: Array, upper: Array) -> Array:
     return clip(x + multiples * step, lower, upper)
 
 
-def parabola(a: Array, b: Array, change_a: Array, change_b: Array) -> tuple[Array, Array]:
+def parabola(a: Array, b: Array, change_a: Array, change_b: Array) -> ArrayPair:
     """The first derivative and half the second at 0, from the changes at the offsets a and b."""
     secant = change_a / a
     half = (change_b / b - secant) / (b - a)

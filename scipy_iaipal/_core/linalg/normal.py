@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg.lapack import dpotrf, dpotrs
 
-from ..model.arrays import ROUNDING, Array, major_indices
+from ..model.arrays import ROUNDING, Array, ArrayPair, major_indices
 from . import sparse
 from .dense import Singular
 from .sparse import Inverse
@@ -110,7 +110,7 @@ class SparseNormal:
         return by_columns(inverse)
 
 
-def _unique(keys: Array, bound: int) -> tuple[Array, Array]:
+def _unique(keys: Array, bound: int) -> ArrayPair:
     """The distinct keys in order, and the place of each key among them. All are below `bound`."""
     if FILLING * bound > len(keys):
         return np.unique(keys, return_inverse=True)

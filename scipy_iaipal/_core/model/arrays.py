@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy.linalg.blas import dnrm2, idamax
 
 Array = NDArray[Any]
+ArrayPair = tuple[Array, Array]
 
 EPS = float(np.finfo(float).eps)
 SINGLE_EPS = float(np.finfo(np.float32).eps)

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from .arrays import Array
+from .arrays import Array, ArrayPair
 
 
 class Groups:
@@ -13,7 +13,7 @@ class Groups:
     A variable in no group stands alone. No method loops over the groups.
     """
 
-    def __init__(self, parts: Iterable[tuple[Array, Array]] = ()) -> None:
+    def __init__(self, parts: Iterable[ArrayPair] = ()) -> None:
         members, counts = [np.zeros(0, int)], [np.zeros(0, int)]
         for index, labels in parts:
             members.append(index[np.argsort(labels, kind="stable")])

@@ -5,7 +5,7 @@ from enum import Enum, auto
 from types import MappingProxyType
 from typing import NamedTuple
 
-from .arrays import Array
+from .arrays import Array, ArrayPair
 from .certificate import Certificate
 from .point import Point
 from .problem import Problem
@@ -29,7 +29,7 @@ class Iterate(NamedTuple):
     kinks_ahead: Array | None = None  # for each function, whether a search met a kink
     constants: tuple[float, float] | None = None  # the (m_f, L_f) that a paper's method used
     # For each term g(D x), once x is in the user's variables: z near D x, and y in dg(z).
-    composed: Sequence[tuple[Array, Array]] = ()
+    composed: Sequence[ArrayPair] = ()
 
 
 class DerivativeRequest(NamedTuple):

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrays import WIDEST, Array
+from .arrays import WIDEST, Array, ArrayPair
 from .bounds import WithBounds
 from .groups import Groups
 from .matrix import ArrayFunction
@@ -56,7 +56,7 @@ class Nonsmooth(WithBounds):
         return np.maximum(self.shared(abs(x)), np.where(x, *self._least))
 
     @cached_property
-    def _least(self) -> tuple[Array, Array]:
+    def _least(self) -> ArrayPair:
         """`typical_x` of a small variable, and of one at zero."""
         width = self.upper - self.lower
         return np.minimum(width, 1.0), np.where(width < WIDEST, width, 1.0)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Array, any_true, clip
+from .arrays import Array, ArrayPair, any_true, clip
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,12 +44,12 @@ class Polyhedron:
             return np.where(np.where(target < 0, on_lower, on_upper), target, 0.0)
         return clip(target, *self.subdifferential(x))
 
-    def subdifferential(self, x: Array) -> tuple[Array, Array]:
+    def subdifferential(self, x: Array) -> ArrayPair:
         """The least and the largest subgradient of the separable part, in each variable."""
         least, most = self.l1_subdifferential(x)
         return np.where(x <= self.lower, -np.inf, least), np.where(x >= self.upper, np.inf, most)
 
-    def l1_subdifferential(self, x: Array) -> tuple[Array, Array]:
+    def l1_subdifferential(self, x: Array) -> ArrayPair:
         """The same for the l1 term alone."""
         w = 0.0 if self.weights is None else self.weights
         return np.where(x > self.center, w, -w), np.where(x < self.center, -w, w)

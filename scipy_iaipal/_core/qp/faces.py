@@ -12,12 +12,12 @@ from scipy.linalg.lapack import dgesv
 
 from ..hessians.dense import DenseModel
 from ..linalg.dense import KktSolution, Singular, kkt_matrix
-from ..model.arrays import Array
+from ..model.arrays import Array, ArrayPair
 from .subproblem import Step, Subproblem
 
 # Takes a working set and its limits. Returns the values (d, J d), and the multipliers of the bounds
 # and of the constraints. All have shape (n + m,). The limits may be overwritten.
-FaceSolver = Callable[[Array, Array], tuple[Array, Array]]
+FaceSolver = Callable[[Array, Array], ArrayPair]
 
 TINY_ORDER = 130  # up to this many variables and constraints, NumPy's overhead outweighs arithmetic
 
@@ -43,9 +43,7 @@ def newton_correction(qp: Subproblem, step: Step, gradient: Array, Jd: Array) ->
     return dd, dq
 
 
-def _through_model(
-    qp: Subproblem, q: Array, working_set: Array, limits: Array
-) -> tuple[Array, Array]:
+def _through_model(qp: Subproblem, q: Array, working_set: Array, limits: Array) -> ArrayPair:
     """Let the model factor each face."""
     n, J = len(qp.g), qp.J
     d = np.where(working_set, limits, 0.0)[:n]
@@ -66,7 +64,7 @@ def _from_whole_system(qp: Subproblem, model: DenseModel, q: Array) -> FaceSolve
     is_variable = np.zeros(order, bool)
     is_variable[:n] = True
 
-    def solve(working_set: Array, right: Array) -> tuple[Array, Array]:
+    def solve(working_set: Array, right: Array) -> ArrayPair:
         active = working_set.astype(bool)
         start[:n] = right[:n]
         right[:n] = descent

@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..linalg.dense import Solve
-from ..model.arrays import Array
+from ..model.arrays import Array, ArrayPair
 from ..model.matrix import Matrix
 from ..model.work import Work
 
@@ -34,7 +34,7 @@ class Step(NamedTuple):
         """The guess that no limit is active."""
         return Step(np.zeros(n), np.zeros(m), np.zeros(n + m, int))
 
-    def face(self) -> tuple[Array, Array]:
+    def face(self) -> ArrayPair:
         """The indices of the free variables, and of the active constraints."""
         n = len(self.d)
         return (self.working_set[:n] == 0).nonzero()[0], self.working_set[n:].nonzero()[0]

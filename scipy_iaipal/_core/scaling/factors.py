@@ -9,7 +9,7 @@ from itertools import combinations
 
 import numpy as np
 
-from ..model.arrays import WIDEST, Array, largest
+from ..model.arrays import WIDEST, Array, ArrayPair, largest
 from ..model.matrix import Matrix
 from ..model.point import Point
 from ..model.problem import Problem
@@ -74,7 +74,7 @@ def _confirmed(logs: Array) -> Array:
     return confirmed
 
 
-def _centred(hints: Array, mask: Array) -> tuple[Array, Array]:
+def _centred(hints: Array, mask: Array) -> ArrayPair:
     """Each row less its mean, with zeros where it is masked out or not finite; and the rest."""
     known = np.isfinite(hints) & mask
     hints = np.where(known, hints, 0.0)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg.blas import dnrm2
 
 from ..linalg.dense import Singular
-from ..model.arrays import Array, all_true, clip, norm
+from ..model.arrays import Array, ArrayPair, all_true, clip, norm
 from ..model.matrix import Matrix, stack, sum_rows
 from ..model.point import Point
 from ..model.polyhedron import Polyhedron
@@ -50,7 +50,7 @@ class ScaledProblem(NamedTuple):
         J, norms = _unit_rows(point.J, self.sums, self.scale, self.norms)
         return ScaledProblem(self.h, self.scale, self.m, self.sums, point.J, J, norms)
 
-    def limits(self, point: Point, lower: Array, upper: Array, shift: Array) -> tuple[Array, Array]:
+    def limits(self, point: Point, lower: Array, upper: Array, shift: Array) -> ArrayPair:
         """The QP's `low` and `high`, for these limits of the constraints less a scaled shift."""
         below = lower - point.constraints
         above = upper - point.constraints

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse.linalg import lsmr
 
 from ..linalg.diagonal import DiagonalSystems
-from ..model.arrays import FINEST, Array, any_true, largest, norm
+from ..model.arrays import FINEST, Array, ArrayPair, any_true, largest, norm
 from ..model.certificate import Certificate
 from ..model.problem import Problem
 from ..scaling.scaled_problem import ScaledProblem
@@ -63,7 +63,7 @@ class CriticalCone:
             fixed = fixed | crossed
         return 0 * d
 
-    def both_ways(self, d: Array, inside: bool = False) -> tuple[Array, Array]:
+    def both_ways(self, d: Array, inside: bool = False) -> ArrayPair:
         """The projections of d and of -d. `inside` says that d is in the cone already."""
         e = d if inside else self.project(d)
         return e, -e if self.is_subspace else self.project(-d)

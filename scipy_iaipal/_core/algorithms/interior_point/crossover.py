@@ -12,7 +12,7 @@ from collections.abc import Generator
 import numpy as np
 
 from ...linalg.dense import Singular
-from ...model.arrays import ROUNDING, Array, largest
+from ...model.arrays import ROUNDING, Array, ArrayPair, largest
 from ...model.feasibility import feasibility_tolerances
 from ...model.iterate import DerivativeRequest, Iterate
 from ...model.point import Point
@@ -112,9 +112,7 @@ class Crossover:
             working_set = np.where(fixed, working_set * kept, crossed)
         return passed
 
-    def _newton_step(
-        self, point: Point, y: Array, fixed: Array, values: Array
-    ) -> tuple[Array, Array]:
+    def _newton_step(self, point: Point, y: Array, fixed: Array, values: Array) -> ArrayPair:
         """The new x and y, when the `fixed` entries of w must take these `values`.
 
         Raises `Singular` unless the Hessian is positive on the null space of those constraints.

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.arrays import COARSEST, Array
+from ...model.arrays import COARSEST, Array, ArrayPair
 from ...model.point import Point
 
 NEAR = 1e-4  # cuts from within this share of each variable's scale may certify x
@@ -81,7 +81,7 @@ def values_of(point: Point) -> Array:
     return np.append(point.constraints, point.f)
 
 
-def gradients_of(point: Point) -> tuple[Array, Array]:
+def gradients_of(point: Point) -> ArrayPair:
     """The functions' gradients, and bounds on their errors, both of shape (m + 1, n)."""
     gradients = np.vstack((point.J.block(np.arange(point.J.m)), point.g))
     errors = np.zeros_like(gradients)

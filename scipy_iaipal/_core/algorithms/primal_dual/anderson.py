@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...model.arrays import TINY, Array
+from ...model.arrays import TINY, Array, ArrayPair
 
 MEMORY = 20  # pairs
 LEAST_MEMORY = 5  # pairs, however large the problem is
@@ -26,7 +26,7 @@ class Anderson:
 
     def shift(self) -> None:
         """Keep the past changes but not the last point, as when the map has moved by a constant."""
-        self._last: tuple[Array, Array] | None = None
+        self._last: ArrayPair | None = None
 
     def next(self, z: Array, r: Array) -> Array:
         """The combination of images whose combination of residuals is least."""

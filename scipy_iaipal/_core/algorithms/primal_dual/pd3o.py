@@ -16,7 +16,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...model.arrays import EPS, FINEST, NOISE, ROUNDING, Array, clip, finite, norm
+from ...model.arrays import EPS, FINEST, NOISE, ROUNDING, Array, ArrayPair, clip, finite, norm
 from ...model.certificate import Certificate, certify
 from ...model.problem import Problem
 from ...scaling.first_step import Scales
@@ -88,7 +88,7 @@ class Pd3o:
         z = np.concatenate((z, slacks[project.slack_rows]))
         return self(z if project.exact else np.concatenate((z + project.normal(y), y)))
 
-    def prox(self, z: Array, step: float) -> tuple[Array, Array]:
+    def prox(self, z: Array, step: float) -> ArrayPair:
         """The prox of h and of the slacks' limits: in the problem's own variables, and like z."""
         self.problem.work.count_inner()
         unscaled = self.scaling.prox(self.problem.h, z[: self.n], step)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ...model.arrays import Array, any_true, clip, finite
+from ...model.arrays import Array, ArrayPair, any_true, clip, finite
 from ...model.matrix import ZERO_ROW
 from ...model.point import Point
 from ...model.problem import Problem
@@ -47,7 +47,7 @@ class Lagrangian:
         np.putmask(self._weights, stale, norms**-2)
         return any_true(stale)
 
-    def terms(self, values: Array) -> tuple[Array, Array]:
+    def terms(self, values: Array) -> ArrayPair:
         """e, and the multiplier update q = p + c M e."""
         shifted = values + self.p / (self.c * self._weights)
         slack = clip(shifted, *self.limits)

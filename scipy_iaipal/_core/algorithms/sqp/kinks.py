@@ -6,14 +6,14 @@ smooth, and only as the step if it has a kink just ahead.
 
 import numpy as np
 
-from ...model.arrays import CLEAR, ROUNDING, Array, largest
+from ...model.arrays import CLEAR, ROUNDING, Array, ArrayPair, largest
 from ...model.iterate import JUMP
 from .state import State
 
 SHORTER = 20.0  # a trial this much shorter than another, and than x, can show a kink
 
 
-def kinks_along(state: State, rejected: list[tuple[Array, Array]], f_noise: float) -> Array | None:
+def kinks_along(state: State, rejected: list[ArrayPair], f_noise: float) -> Array | None:
     """For each constraint and then f, whether its remainders show a kink.
 
     `rejected` holds the scaled step (n,) and the remainders (m + 1,) of each trial, longest first.

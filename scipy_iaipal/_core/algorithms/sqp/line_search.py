@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.arrays import NOISE, TINY, Array, any_true, finite, largest
+from ...model.arrays import NOISE, TINY, Array, ArrayPair, any_true, finite, largest
 from ...model.point import Point
 from ...qp.subproblem import quadratic_penalty
 from .kinks import kinks_along
@@ -47,7 +47,7 @@ def line_search(state: State, solution: QpSolution, longest: float) -> LineSearc
     predicted = float(point.g.dot(solution.direction)) + others
     t = min(1.0, longest / (largest(d) + TINY))
     undefined = waived = False
-    rejected: list[tuple[Array, Array]] = []
+    rejected: list[ArrayPair] = []
     for count in range(TRIALS):
         if t < 1:
             trial = scaled.destination(x, t * d)

@@ -82,7 +82,8 @@ def solve(
     _check(problem)
     _set_nlp_initial_point(problem)
     flip = [FlipObjective()] if isinstance(problem.objective, cp.Maximize) else []
-    unfold, smoothing = Chain(reductions=[*flip, CvxAttr2Constr()]), Dnlp2Smooth()
+    unfold = Chain(reductions=[*flip, CvxAttr2Constr()])
+    smoothing = Dnlp2Smooth()
     plain, first = unfold.apply(problem)
     variables = problem.variables()
     given = {variable.id: variable for variable in variables}
@@ -207,7 +208,9 @@ class _Model:
 
     def arguments(self) -> dict[str, Any]:
         """Those of `iaipal`."""
-        k, values, constraints = self.affine, self.oracles.constraints, []
+        k = self.affine
+        values = self.oracles.constraints
+        constraints = []
         limits = np.reshape([_LIMITS[type(c)] for c in self.constraints], (-1, 2))
         limits = np.repeat(limits, [c.size for c in self.constraints], axis=0)
         linear, nonlinear = np.hsplit(limits.T, [k])

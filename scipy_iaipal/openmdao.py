@@ -105,7 +105,8 @@ class _Model:
     """The model as functions of the scaled design variables. One run serves them all."""
 
     def __init__(self, driver: IaipalDriver) -> None:
-        self.driver, self.problem = driver, driver._problem()
+        self.driver = driver
+        self.problem = driver._problem()
         self.linear = [name for name, meta in driver._cons.items() if meta["linear"]]
         self.nonlinear = [name for name in driver._cons if name not in self.linear]
         self.x = np.zeros(0)  # where the model was last run
@@ -118,12 +119,15 @@ class _Model:
         """Run the model at x, unless it is there, and return `values`. A failure gives NaN."""
         if np.array_equal(x, self.x):
             return self.y
-        driver, outputs = self.driver, self.problem.model._outputs
+        driver = self.driver
+        outputs = self.problem.model._outputs
         if self.last_good is not None and not finite(self.y):
             outputs.set_val(self.last_good)  # or its solvers would start from the failed run
         driver._vectors["design_var"].set_data(np.array(x), driver_scaling=True)
         driver._set_design_vars(driver_scaling=True)
-        self.x, self.totals, failed = np.array(x), None, False
+        self.x = np.array(x)
+        self.totals = None
+        failed = False
         with RecordingDebugging(driver._get_name(), driver.iter_count, driver):
             driver.iter_count += 1
             try:
@@ -161,9 +165,11 @@ class _Model:
             self.driver.iter_count += 1
 
     def _limits(self, kind: str, names: list[str]) -> Array:
-        scaling, pairs = self.driver.autoscaler, []
+        scaling = self.driver.autoscaler
+        pairs = []
         for name in names:
-            b, meta = scaling.get_bounds_scaling(kind)[name], scaling._var_meta[kind][name]
+            b = scaling.get_bounds_scaling(kind)[name]
+            meta = scaling._var_meta[kind][name]
             ends = (b.lower, b.upper) if b.equals is None else (b.equals, b.equals)
             pair = np.full((meta["size"], 2), [-np.inf, np.inf]).T
             for side, end in zip(pair, ends, strict=True):
@@ -178,7 +184,8 @@ class _Model:
 
     def arguments(self) -> dict[str, Any]:
         """Those of `iaipal`, after a first run of the model."""
-        driver, constraints = self.driver, []
+        driver = self.driver
+        constraints = []
         lower, upper = self._limits("design_var", list(driver._designvars))
         x0 = np.clip(_flat(driver.get_design_var_values().values()), lower, upper)
         self.move(x0)

@@ -69,7 +69,8 @@ class ConstraintFunctions:
         self.any_given = end > 0
         self._differenced = []  # pairs of a group and its place among the values
         for group in groups:
-            start, end = end, end + sum(function.m for function in group)
+            start = end
+            end = end + sum(function.m for function in group)
             outputs = Outputs(tuple(function.fun for function in group))
             if end > start:
                 made = DifferencedConstraints(

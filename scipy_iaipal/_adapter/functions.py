@@ -23,7 +23,8 @@ def gathered(fun: Any, args: Any, jac: Any, hess: Any, hessp: Any, constraints: 
     owner: Any = getattr(jac, "__self__", None)
     if owner is fun and type(fun).__name__ == "MemoizeJac" and hasattr(fun, "fun"):
         # This is how `minimize` passes jac=True. Its cache ignores `args`, and holds one point.
-        fun, jac = fun.fun, True
+        fun = fun.fun
+        jac = True
     args = args if isinstance(args, tuple) else (args,)
     return Functions(fun, args, jac, hess, hessp, listed(constraints))
 

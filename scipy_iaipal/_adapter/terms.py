@@ -62,7 +62,8 @@ def _guarded(term: Term, work: Work) -> Term:
     elif isinstance(made, Composed):
         made._term = _guarded(made._term, work)
     elif isinstance(made, Blocks):
-        made._terms, made._resolved = [_guarded(part, work) for part in made._terms], {}
+        made._terms = [_guarded(part, work) for part in made._terms]
+        made._resolved = {}
     return made
 
 

@@ -17,7 +17,8 @@ def warm_start(result: Any, constraints: Constraints) -> WarmStart | None:
         return None
     if not isinstance(result, Mapping) or not all(key in result for key in ("x", "v", "penalty")):
         raise TypeError("`warm_start` must be a result or a state, with `x`, `v` and `penalty`")
-    n, theirs = constraints.f.n, np.size(result["x"])
+    n = constraints.f.n
+    theirs = np.size(result["x"])
     if theirs != n:
         raise ValueError(
             f"`warm_start` is from a problem with {theirs} variables, but this one has {n}"

@@ -22,14 +22,16 @@ class Restarts:
     """
 
     def __init__(self, monitor: ConvergenceMonitor) -> None:
-        self.monitor, self.problem = monitor, monitor.problem
+        self.monitor = monitor
+        self.problem = monitor.problem
         self.count = 0
         self.left: Candidate | None = None
         self._level = 0.0  # the value that a run from the lower point has to get below
 
     def lower_point(self, at: Candidate) -> Array | None:
         """One that the second-order check finds, or else one that the run has seen."""
-        problem, typical = self.problem, self.monitor.typical
+        problem = self.problem
+        typical = self.monitor.typical
         if not at.passes:
             return descent(problem, at, typical, [at.certificate.point.x])
         found = descent(problem, at, typical, self.monitor.path)
@@ -37,7 +39,9 @@ class Restarts:
 
     def refutation(self, at: Candidate) -> Array | None:
         """The lowest feasible iterate or the lowest sample of f, if it refutes a candidate."""
-        problem, work, lowest = self.problem, self.problem.work, self.monitor.lowest
+        problem = self.problem
+        work = self.problem.work
+        lowest = self.monitor.lowest
         if lowest and refutes(problem, at, lowest.point.x, lowest.point.f):
             return lowest.point.x
         sampled = work.lowest_value < at.certificate.point.f and not problem.feasibility_only
@@ -47,7 +51,8 @@ class Restarts:
 
     def leave(self, at: Candidate, x: Array) -> Certificate | None:
         """The start of the next phase; None if the functions are not finite there."""
-        problem, c = self.problem, at.certificate
+        problem = self.problem
+        c = at.certificate
         problem.accuracy.control_errors(False)
         lower = certify_start(problem, x)
         if lower is not None:

@@ -53,7 +53,8 @@ def restore(
     problem: Problem, origin: Point, stuck: Certificate, typical: TypicalX, method: Method
 ) -> Restored | None:
     """Steps 1 to 3 by `method`, for a run from `origin`; None if they settle nothing."""
-    h, point = problem.h, stuck.point
+    h = problem.h
+    point = stuck.point
     # A variable may be so near zero that the violation does not depend on it at its own size.
     gradient = point.J.abs_tdot(abs(stuck.violations))
     matters = gradient * typical.size > TOLERANCE * stuck.violation**2
@@ -82,7 +83,8 @@ def restore(
 
 def linear_feasibility(problem: Problem) -> Problem:
     """The linear constraints with no f, which can hide their conflict by dragging x far away."""
-    m, work = problem.A.m, problem.work
+    m = problem.A.m
+    work = problem.work
     return replace(
         problem,
         f=_HalfSquare(problem.A.n, has_hessian=False),
@@ -104,7 +106,9 @@ def _least_violation(
     `size` is a typical x. The weights make each r at most 1 at the start.
     """
     assert problem.functions is not None
-    m, n, iterations = problem.A.m, len(size), count(1)
+    m = problem.A.m
+    n = len(size)
+    iterations = count(1)
     violations = start.violations[m:]
     if not violations.any() and start.infeasibility <= 1:
         return Restored(start)
@@ -188,11 +192,14 @@ class _HalfSquare:
 class _Linearisation:
     """The constraint functions to first order at a point. They follow so many `linear` ones."""
 
-    has_hessian, any_given = True, False
+    has_hessian = True
+    any_given = False
 
     def __init__(self, point: Point, linear: int) -> None:
-        self.x, self.at_x = point.x, point.constraints[linear:]
-        self.J, self.errors = Matrix(point.J.data[linear:]), point.c_errors
+        self.x = point.x
+        self.at_x = point.constraints[linear:]
+        self.J = Matrix(point.J.data[linear:])
+        self.errors = point.c_errors
 
     def values(self, x: Array) -> Array:
         return self.at_x + self.J.dot(x - self.x)

@@ -15,7 +15,8 @@ INNER_ACCURACY = 4  # a proximal subproblem is solved to rho_hat over this
 
 def ialm_iterates(form: EqualityForm, beta: float) -> Iterator[Iterate]:
     """Yield after each proximal step."""
-    x, y = form.z0, form.p0
+    x = form.z0
+    y = form.p0
     for k in count():
         moving = True
         while moving:

@@ -22,27 +22,34 @@ LONGEST = 200.0  # relative to the safe proximal step
 
 def qp_iterates(form: EqualityForm, c: float, adaptive: bool) -> Iterator[Iterate]:
     """QP and QP(A)."""
-    z, p, estimate = form.z0, form.p0, None
+    z = form.z0
+    p = form.p0
+    estimate = None
     while True:
         psi = ProxSubproblem(form, form.lam, c, p, z)
         inner, refined = psi.solve(SIGMA, (estimate or psi.M) if adaptive else None)
         yield form.certify(*refined, c)
-        z, estimate = inner.y, inner.M
+        z = inner.y
+        estimate = inner.M
         if norm(refined.w) <= form.rho_hat:
             c *= 2
 
 
 def rqp_iterates(form: EqualityForm, c: float) -> Iterator[Iterate]:
     """RQP. For each c, lam doubles from 1 / m_f until a check fails, and halves when one does."""
-    z, p, curvature = form.z0, form.p0, np.inf
+    z = form.z0
+    p = form.p0
+    curvature = np.inf
     while True:
-        lam, growing = 2 * form.lam, True
+        lam = 2 * form.lam
+        growing = True
         tau = TAU * ProxSubproblem(form, lam, c, p, z).M
         while True:
             psi = ProxSubproblem(form, lam, c, p, z)
             inner = _relaxed_acg(psi, min(lam * curvature + 1, psi.M), tau, trusted=lam <= form.lam)
             if inner is None:
-                lam, growing = lam / 2, False
+                lam = lam / 2
+                growing = False
                 continue
             refined = psi.refine(inner)
             yield form.certify(*refined, c)

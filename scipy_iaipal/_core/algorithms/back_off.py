@@ -19,7 +19,8 @@ def backed_off_limits(problem: Problem, margin: Array) -> ArrayPair:
 
 def residual_goal(problem: Problem, c: Certificate, steepest: float) -> float:
     """A stationarity residual that is likely to pass. `steepest` is the largest entry g has had."""
-    tolerances, point = problem.tolerances, c.point
+    tolerances = problem.tolerances
+    point = c.point
     if tolerances.stationarity is not None:
         return tolerances.stationarity
     # A start far up a wall is no guide. The value of f is one, unless it tends to zero.

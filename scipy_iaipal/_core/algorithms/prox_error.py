@@ -45,7 +45,9 @@ class ProxMonitor:
 
     def _by_inexactness(self, c: Certificate, step: float) -> Certificate | None:
         """Measure the error of a user's prox. An exact one maps x + t s to x for every step t."""
-        problem, x, s = self.problem, c.point.x, c.subgradient
+        problem = self.problem
+        x = c.point.x
+        s = c.subgradient
         self._checks = max(self._checks - 1, 0)
         steps = step * self.scaling.size**2
         error = max(largest(problem.h.prox(x + k * steps * s, k * steps) - x) for k in MULTIPLES)
@@ -60,7 +62,9 @@ class ProxMonitor:
 
     def _by_rounding(self, c: Certificate) -> Certificate | None:
         """Both residuals must be at the rounding of their own terms, whatever the step."""
-        point, s, unit = c.point, c.subgradient, self.scaling.size
+        point = c.point
+        s = c.subgradient
+        unit = self.scaling.size
         size = norm(point.x / unit)
         terms = norm(unit * (abs(point.g) + abs(s)))
         rounding = ROUNDING * size * self.scaling.rows(point.J).row_norms()

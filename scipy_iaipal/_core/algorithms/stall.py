@@ -24,7 +24,8 @@ class RunningMinimum:
     def update(self, value: float) -> bool:
         """Take note of a value; True if it is the new minimum."""
         if value < self.fall * self.least:
-            self.least, self.age = value, 0
+            self.least = value
+            self.age = 0
             return True
         self.age += 1
         return False

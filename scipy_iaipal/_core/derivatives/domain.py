@@ -27,7 +27,9 @@ class Domain(TypicalX, WithBounds):
 
     def __init__(self, x0: Array, lower: Array, upper: Array) -> None:
         super().__init__(x0, lower, upper)
-        self.lower, self.upper, self.anchor = lower, upper, x0
+        self.lower = lower
+        self.upper = upper
+        self.anchor = x0
         self.excluded: Callable[[Array], bool] | None = None
 
     def box(self, x: Array) -> ArrayPair:

@@ -48,7 +48,8 @@ class Given:
 
         Unless `thorough`, the Jacobian is taken to be clean if the values are.
         """
-        value, J = self.values(x), self.jacobian(x)
+        value = self.values(x)
+        J = self.jacobian(x)
         size = abs(x)
         direction = self.domain.inward(x, self.domain.reach)
         change = abs(self.values(x + FIRST_SPAN * direction) - value)
@@ -65,7 +66,8 @@ class Given:
         if not (thorough or noisy):
             return False
 
-        where, errors = J.data.nonzero(), J.mapped(np.zeros_like)
+        where = J.data.nonzero()
+        errors = J.mapped(np.zeros_like)
 
         def entries(y: Array) -> Array:
             return np.ravel(self.jacobian(y).data[where])
@@ -78,6 +80,7 @@ class Given:
                 terms = abs(at_x) + change
                 found = level(entries, at_x, terms + largest(at_x), noisy)
                 errors.data[where] = np.where(found > CLEAN * terms, found, 0.0)
-        self.noise_at, self._errors = x, Errors(noise, errors, None)
+        self.noise_at = x
+        self._errors = Errors(noise, errors, None)
         self.noisy = noisy or bool(errors.lengths().any())
         return self.noisy

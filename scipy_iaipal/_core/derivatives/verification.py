@@ -34,10 +34,12 @@ def wrong_entries(given: Given, x: Array, strictly: bool, eps: float) -> str | N
     `eps` is the rounding unit of the function's outputs.
     """
     domain = given.domain
-    reach, moving = domain.reach, domain.movable
+    reach = domain.reach
+    moving = domain.movable
     if not strictly:
         x = x + domain.inward(x, NEARBY * reach, -1)  # x itself may be on a kink
-    value, J = given.values(x), given.jacobian(x)
+    value = given.values(x)
+    J = given.jacobian(x)
     if not (finite(value) and J.is_finite()):
         return ""
     if not strictly:
@@ -78,7 +80,8 @@ def wrong_entries(given: Given, x: Array, strictly: bool, eps: float) -> str | N
 
 def _predicts(given: Given, x: Array, value: Array, J: Matrix, moving: Array, eps: float) -> bool:
     """Whether J predicts a short move of some variables, whose signs are not all alike."""
-    domain, shares = given.domain, irregular(len(x))
+    domain = given.domain
+    shares = irregular(len(x))
     move = eps ** (1 / 3) * domain.reach * np.copysign(shares, shares[::-1] - 0.75) * moving
     move = clip(x + 2 * move, domain.lower, domain.upper) - x
     whole = given.values(x + move) - value
@@ -90,7 +93,8 @@ def _predicts(given: Given, x: Array, value: Array, J: Matrix, moving: Array, ep
 
 def _secant_confirms(given: Given, x: Array, i: int, j: int, stated: float, found: float) -> bool:
     """Whether a long secant of output i in variable j is nearer to `found` than to `stated`."""
-    domain, move = given.domain, np.zeros(len(x))
+    domain = given.domain
+    move = np.zeros(len(x))
     move[j] = 3 * AROUND * max(domain.reach[j], 0.0 if found else min(domain.width[j], 1.0))
     below, above = (domain.clip(x + s) for s in (-move, move))
     low, high = given.values(below)[i], given.values(above)[i]

@@ -60,11 +60,15 @@ class DenseModel:
         """Take over a measured matrix or diagonal, if it is positive definite."""
         B = curvature if curvature.ndim == 2 else np.diag(curvature)
         if is_positive(B):
-            self.B, self.informed, self._scalings = B, True, FREE_SCALINGS
+            self.B = B
+            self.informed = True
+            self._scalings = FREE_SCALINGS
 
     def update(self, pair: Pair) -> None:
         """Update B with a curvature pair."""
-        s, y, sy = pair.s, pair.y, pair.sy
+        s = pair.s
+        y = pair.y
+        sy = pair.sy
         self._updates += 1
         if not self.informed:
             theta = sy if pair.positive else pair.decay(DECAY_FAST) * self.B[0, 0]

@@ -115,7 +115,10 @@ class LimitedModel(DiagonalModel):
         """N has s_i . y_j where pair i is the newer, and -s_i . y_i beside y_i alone."""
         slot = self._count % len(self._S)
         self._count += 1
-        k, of_s, of_y, N = 2 * self._count, 2 * slot, 2 * slot + 1, self._N
+        k = 2 * self._count
+        of_s = 2 * slot
+        of_y = 2 * slot + 1
+        N = self._N
         self._S[slot] = self._W[of_s] = pair.s
         self._last_move[pair.s != 0] = self._count
         self._W[of_y] = pair.y
@@ -125,7 +128,8 @@ class LimitedModel(DiagonalModel):
 
     def _factor_middle(self) -> None:
         """Bring W and N up to date with theta, and factor N."""
-        k, S = 2 * self._count, self._S[: self._count]
+        k = 2 * self._count
+        S = self._S[: self._count]
         moved = (self._last_move > self._count - len(S)).nonzero()[0]
         if 3 * len(moved) < len(self.theta):  # most variables stay on their bounds
             S = S.take(moved, 1)

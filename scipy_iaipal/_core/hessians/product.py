@@ -33,7 +33,8 @@ class ProductModel(DiagonalModel):
 
     def load(self, parts: list[Any], scale: Array) -> None:
         """Take the sum of `parts` as the Hessian in the user's variables."""
-        self._parts, self._scale = parts, scale
+        self._parts = parts
+        self._scale = scale
         if all(hasattr(part, "diagonal") for part in parts):
             diagonal = sum(np.ravel(part.diagonal()) for part in parts) * scale**2
             self.theta = np.where(diagonal > 0, diagonal + self.damping, self.theta)
@@ -56,7 +57,8 @@ class ProductModel(DiagonalModel):
 
     def _complete(self, face: Face) -> Solve:
         """Conjugate gradients in (d, q), which stop at negative curvature."""
-        free, dual_reg = face.free, face.dual_reg
+        free = face.free
+        dual_reg = face.dual_reg
 
         def product(d: Array) -> Array:
             full = np.zeros(len(self.theta))
@@ -67,7 +69,8 @@ class ProductModel(DiagonalModel):
             d, q = face.solve(0 * a, b)
             residual = a - product(d) - face.J.tdot(q)
             dd, dq = 0 * d, 0 * q
-            goal, previous = 0.0, 1.0
+            goal = 0.0
+            previous = 1.0
             for count in range(CG_STEPS):
                 self.work.count_inner()
                 z, u = face.solve(residual, 0 * b)

@@ -17,7 +17,8 @@ FLAT_DIRECTIONS = 3  # in a row without curvature, which end the process
 
 def sketch(problem: Problem, point: Point, v: Array, scale: Array) -> Array:
     """A positive definite matrix (n, n) for the variables x / scale; zero if nothing is curved."""
-    h, n = problem.h, len(scale)
+    h = problem.h
+    n = len(scale)
     factors = scale * h.movable
 
     def gradient(x: Array) -> Array:

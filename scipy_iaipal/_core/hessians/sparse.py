@@ -58,8 +58,10 @@ class DifferencedHessian:
 
     def __init__(self, problem: Problem, point: Point, typical_x: Array, dense: bool) -> None:
         """Raise `NotSparse` if the Hessian takes many gradients; `dense` allows a few more."""
-        self.problem, self._typical_x = problem, typical_x
-        h, n = problem.h, len(typical_x)
+        self.problem = problem
+        self._typical_x = typical_x
+        h = problem.h
+        n = len(typical_x)
         self._base = point.x + h.inward(point.x, OFFSET * typical_x)
         self._moved = self._base + h.inward(self._base, OFFSET * typical_x, -1)
         self._max_colours = min(MAX_COLOURS, n / 2)

@@ -68,7 +68,8 @@ class DiagonalSystems:
     """Factors the faces of one J."""
 
     def __init__(self, J: Matrix, work: Work) -> None:
-        self.J, self.work = J, work
+        self.J = J
+        self.work = work
         self.last: Face | None = None
         self._last_key: list[bytes] = []
         self._whole = J.data if J.dense else sp.csc_array(J.data)
@@ -89,12 +90,15 @@ class DiagonalSystems:
             face = Face(self._whole, free, rows, theta, dual_reg, lambda b: (b.T / dual_reg).T)
             if len(rows) and len(free):
                 face.inverse = self._factor(face) or self._conjugate_gradients(face)
-            self.last, self._last_key = face, key
+            self.last = face
+            self._last_key = key
         return self.last
 
     def _factor(self, face: Face) -> Inverse | None:
         """The inverse of the normal matrix; None if any factors would be too large."""
-        theta, dual_reg, order = face.theta, face.dual_reg, len(face.rows)
+        theta = face.theta
+        dual_reg = face.dual_reg
+        order = len(face.rows)
         if self._normal is not None:
             return self._normal.factor(face.free, face.rows, theta, dual_reg)
         J = face.J.data
@@ -118,7 +122,10 @@ class DiagonalSystems:
 
     def _conjugate_gradients(self, face: Face) -> Inverse:
         """The inverse by conjugate gradients, with Jacobi's preconditioner."""
-        J, theta, dual_reg, order = face.J, face.theta, face.dual_reg, len(face.rows)
+        J = face.J
+        theta = face.theta
+        dual_reg = face.dual_reg
+        order = len(face.rows)
         # Each dense column adds only one large eigenvalue, if the diagonal leaves it out.
         shares = np.where(sparse.is_long(self._counts[face.free], self.J.m), 1 / order, 1.0)
         diagonal = J.mapped(np.square).dot(shares / theta) + dual_reg

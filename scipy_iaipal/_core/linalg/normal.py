@@ -61,7 +61,8 @@ class SparseNormal:
 
     def factor(self, free: Array, rows: Array, theta: Array, dual_reg: Array) -> Inverse | None:
         """The inverse for these free variables and active rows; None if it would fill too much."""
-        m, order = len(self._diagonal), len(rows)
+        m = len(self._diagonal)
+        order = len(rows)
         weights = np.zeros(self._assemble.shape[1])
         weights[free] = 1 / theta
         entries = self._assemble @ weights

@@ -46,8 +46,11 @@ class ExtendedConstraints:
     """c(x) + `columns` r, for the functions c of n variables and a sparse matrix."""
 
     def __init__(self, functions: ConstraintFunctions, n: int, columns: Any) -> None:
-        self.functions, self.n, self.columns = functions, n, columns
-        self.has_hessian, self.any_given = functions.has_hessian, functions.any_given
+        self.functions = functions
+        self.n = n
+        self.columns = columns
+        self.has_hessian = functions.has_hessian
+        self.any_given = functions.any_given
 
     def values(self, x: Array) -> Array:
         """The values at (x, r)."""

@@ -15,7 +15,9 @@ def feasibility_tolerances(
     problem: Problem, point: Point, v: Array | None = None, prox_error: float = 0.0
 ) -> Array:
     """The tolerances at a point, of shape (m,). They are stricter without the multipliers v."""
-    J, h, tol = point.J, problem.h, problem.tol
+    J = point.J
+    h = problem.h
+    tol = problem.tol
     if problem.tolerances.feasibility is not None or not J.m:
         return np.full(J.m, problem.tolerances.feasibility or 0.0)
     scale = terms = point.terms if h.polyhedral else J.abs_dot(h.shared(abs(point.x)))
@@ -58,7 +60,9 @@ def _floor(problem: Problem, point: Point, terms: Array, v: Array | None) -> Arr
     A tiny constant in it shows its unit, unless its multiplier says that it is of no worth to f.
     """
     floor = np.where(terms, ROUNDING, DATA_ROUNDING) * _normwise_size(problem, point)
-    values, lower, upper = point.constraints, problem.lower, problem.upper
+    values = point.constraints
+    lower = problem.lower
+    upper = problem.upper
     nearest = np.where(values - lower < upper - values, lower, upper)
     constant = abs(nearest - values + point.J.dot(point.x))
     worthless = 0.0 if v is None else (abs(point.f) + point.f_terms + TINY) / (abs(v) + TINY)
@@ -72,7 +76,8 @@ def _normwise_size(problem: Problem, point: Point) -> Array:
     Variables of a tiny unit would make that far too large. So one whose column is huge counts for
     less, and a function counts at most as at the start.
     """
-    J, start = point.J, problem.work.start or point
+    J = point.J
+    start = problem.work.start or point
     columns = J.abs_tdot(np.ones(J.m))
     least = columns.min(initial=np.inf, where=columns > 0)
     size = min(largest(point.x), 1.0) * J.abs_dot(np.minimum(UNITS * least / (columns + TINY), 1))

@@ -14,11 +14,13 @@ class Groups:
     """
 
     def __init__(self, parts: Iterable[ArrayPair] = ()) -> None:
-        members, counts = [np.zeros(0, int)], [np.zeros(0, int)]
+        members = [np.zeros(0, int)]
+        counts = [np.zeros(0, int)]
         for index, labels in parts:
             members.append(index[np.argsort(labels, kind="stable")])
             counts.append(np.unique(labels, return_counts=True)[1])
-        self.members, self._counts = np.concatenate(members), np.concatenate(counts)
+        self.members = np.concatenate(members)
+        self._counts = np.concatenate(counts)
         self._starts = np.cumsum(self._counts) - self._counts
 
     def __len__(self) -> int:

@@ -56,4 +56,5 @@ class Stop(Exception):
 
     def __init__(self, status: Status, detail: str = "") -> None:
         super().__init__(status, detail)
-        self.status, self.detail = status, detail
+        self.status = status
+        self.detail = detail

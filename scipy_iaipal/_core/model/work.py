@@ -40,7 +40,8 @@ class Work:
     def note_value(self, x: Array, value: float) -> None:
         """Keep the lowest sample of f, which may refute a candidate."""
         if value < self.lowest_value:
-            self.lowest_value, self.lowest_x = value, x
+            self.lowest_value = value
+            self.lowest_x = x
 
     def seconds(self) -> float:
         """Time since the run began."""

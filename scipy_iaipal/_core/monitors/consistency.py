@@ -28,7 +28,8 @@ def trapezoid_miss(old: Point, new: Point) -> tuple[float, float]:
 
 def misses_derivatives(problem: Problem, points: Iterable[Point]) -> bool:
     """Whether f or a constraint missed the rule on its last step that was clear of noise."""
-    eps, functions = problem.accuracy.eps, problem.functions
+    eps = problem.accuracy.eps
+    functions = problem.functions
     steps = list(pairwise(points))[::-1]
     for old, new in steps if problem.f.exact else ():
         miss, curved = trapezoid_miss(old, new)
@@ -56,7 +57,8 @@ def misses_at_bounds(problem: Problem, c: Certificate, typical: TypicalX) -> boo
 
     The path says nothing of those.
     """
-    h, point = problem.h, c.point
+    h = problem.h
+    point = c.point
     unmoved = (typical.high == typical.low) & h.movable
     held = unmoved & (c.subgradient != 0) & ~h.inside(point.x)
     if not any_true(held) or problem.warm is not None:

@@ -25,7 +25,9 @@ class KinkMonitor:
     """Counts the jumps in each function's gradient."""
 
     def __init__(self, problem: Problem, typical: TypicalX) -> None:
-        self.problem, self.typical, m = problem, typical, len(problem.lower)
+        self.problem = problem
+        self.typical = typical
+        m = len(problem.lower)
         self.jumps = np.zeros(m + 1, int)
         self._active = np.zeros(m, bool)  # whether each constraint has been active at a jump
         self._steepest = np.zeros(m)
@@ -38,7 +40,8 @@ class KinkMonitor:
 
     def visit(self, old: Point, iterate: Iterate, slow: bool) -> None:
         """Take note of the step from `old`. Gradients are compared only if progress is `slow`."""
-        c, ahead = iterate.certificate, iterate.kinks_ahead
+        c = iterate.certificate
+        ahead = iterate.kinks_ahead
         new = c.point
         if ahead is not None:
             self.jumps += ahead
@@ -83,8 +86,10 @@ class KinkMonitor:
 
 def hides_kinks(problem: Problem, at: Candidate, typical: TypicalX) -> bool:
     """Whether the KKT test took kinks of f for noise or curvature, and they may line a valley."""
-    c, test = at.certificate, at.test
-    x, value = c.point.x, abs(c.fun)
+    c = at.certificate
+    test = at.test
+    x = c.point.x
+    value = abs(c.fun)
     if test is None or test.second.dot(abs(x)) <= STIFF * value:
         return False
     # An f that is all but zero is lost in its own rounding, and in that of x.

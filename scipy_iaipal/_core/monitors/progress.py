@@ -43,15 +43,23 @@ class ProgressMonitor:
     """Follows the iterates of one algorithm from its start."""
 
     def __init__(self, problem: Problem, start: Certificate, kinks: KinkMonitor) -> None:
-        self.problem, self.kinks, self._last = problem, kinks, start
-        self._count, self._concave, self._earlier = -1, 0, math.inf
+        self.problem = problem
+        self.kinks = kinks
+        self._last = start
+        self._count = -1
+        self._concave = 0
+        self._earlier = math.inf
         self._small = len(problem.x0) <= DENSE_VARIABLES
         self._lowest: list[float] = []  # the least residual up to each iterate
-        self._fall, self._least_violation, self._blocked = math.inf, math.inf, 0
+        self._fall = math.inf
+        self._least_violation = math.inf
+        self._blocked = 0
 
     def events(self, iterate: Iterate) -> set[Event]:
         """Take note of an iterate."""
-        c, last, events = iterate.certificate, self._last, set()
+        c = iterate.certificate
+        last = self._last
+        events = set()
         self._last = c
         self._count += 1
         self._lowest.append(min([c.optimality, *self._lowest[-1:]]))
@@ -76,7 +84,10 @@ class ProgressMonitor:
 
     def _slowness(self, c: Certificate) -> set[Event]:
         """What the fall of the residual shows, at the end of each window of iterations."""
-        problem, n, count, events = self.problem, len(c.residual), self._count, set()
+        problem = self.problem
+        n = len(c.residual)
+        count = self._count
+        events = set()
         small = self._small
         many = problem.A.m >= MANY_CONSTRAINTS and problem.f.exact and not small
         if many and problem.work.ninner > FACTORISATIONS:
@@ -93,7 +104,8 @@ class ProgressMonitor:
         if slow and late >= 0:
             dense = small and (problem.has_hessian or late >= DEAR * n)
             events.add(Event.VERY_SLOW if dense else Event.SLOW)
-        self._earlier, lowest = c.optimality, self._lowest[-1]
+        self._earlier = c.optimality
+        lowest = self._lowest[-1]
         if count >= CRAWL and n > FEW and lowest > 0:
             gained = math.log(self._lowest[count // 2] / lowest)  # in the later half of the run
             left = math.log(lowest / (problem.tol * largest(c.point.g) + TINY))
@@ -104,10 +116,12 @@ class ProgressMonitor:
 
     def _is_blocked(self, last: Certificate, iterate: Iterate) -> bool:
         """Whether the violation has stood still, or the linearisations have been inconsistent."""
-        c, before = iterate.certificate, self._fall
+        c = iterate.certificate
+        before = self._fall
         self._fall = last.violation - c.violation
         if c.infeasibility <= 1 or c.violation < FALL * self._least_violation:
-            self._least_violation, self._blocked = c.violation or math.inf, 0
+            self._least_violation = c.violation or math.inf
+            self._blocked = 0
         elif self._fall <= 2 * abs(before):  # a fall that is gathering pace is no block
             strained = iterate.inconsistent
             if iterate.ray is not None:

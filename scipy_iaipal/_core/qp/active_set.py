@@ -21,7 +21,9 @@ def active_set(qp: Subproblem, working_set: Array, q: Array, limit: int) -> Step
     working_set = working_set.copy()
     working_set[equalities] = 1
     dual_tolerance = TOLERANCE * largest(qp.g)
-    fewest, patience, best = len(working_set) + 1, PATIENCE, working_set
+    fewest = len(working_set) + 1
+    patience = PATIENCE
+    best = working_set
     dual: Array | None = None  # multipliers of the right signs, once pivoting is monotone
     minimise_on = face_solver(qp, q)
     for pivot in range(limit):
@@ -48,9 +50,12 @@ def active_set(qp: Subproblem, working_set: Array, q: Array, limit: int) -> Step
             wrong_guesses = int(wrong_signs) + len(violated)
             patience -= 1
             if wrong_guesses < fewest:
-                fewest, patience, best = wrong_guesses, PATIENCE, working_set.copy()
+                fewest = wrong_guesses
+                patience = PATIENCE
+                best = working_set.copy()
             elif patience < 0:
-                working_set, dual = best, np.zeros(len(best))
+                working_set = best
+                dual = np.zeros(len(best))
                 continue
             working_set[wrong_sign] = 0
         elif wrong_signs:

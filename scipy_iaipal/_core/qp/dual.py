@@ -24,7 +24,9 @@ def dual_newton(
 
     Returns the solution, its own t, and J d.
     """
-    n, J, theta = len(t), qp.J, model.theta
+    n = len(t)
+    J = qp.J
+    theta = model.theta
     low, high, lower, upper = qp.low[:n], qp.high[:n], qp.low[n:], qp.high[n:]
     inequality = lower < upper
     has_inequalities = any_true(inequality)
@@ -35,7 +37,9 @@ def dual_newton(
             q = q - wrong_sign
     systems = model.systems(J)
     dual_reg = 1 / qp.c
-    limits, sides, active = lower, np.ones(J.m, int), np.arange(J.m)
+    limits = lower
+    sides = np.ones(J.m, int)
+    active = np.arange(J.m)
     regularised = False
     for _ in range(MAX_STEPS):
         d = clip(t, low, high)
@@ -75,7 +79,8 @@ def dual_newton(
         curvature = dq.dot(dq * dual_reg) + Jq.dot(dt * inside)
         derivative = max(dq.dot(gradient), 0.0)
         if len(crossing):
-            start, rates = t[crossing], dt[crossing]
+            start = t[crossing]
+            rates = dt[crossing]
             enter = (d[crossing] - start) / rates
             leave = (d_end[crossing] - start) / rates
             length = _line_search(derivative, curvature, enter, leave, Jq[crossing] * rates)

@@ -45,7 +45,8 @@ def newton_correction(qp: Subproblem, step: Step, gradient: Array, Jd: Array) ->
 
 def _through_model(qp: Subproblem, q: Array, working_set: Array, limits: Array) -> ArrayPair:
     """Let the model factor each face."""
-    n, J = len(qp.g), qp.J
+    n = len(qp.g)
+    J = qp.J
     d = np.where(working_set, limits, 0.0)[:n]
     q = q * (working_set[n:] != 0)
     dd, dq = newton_correction(qp, Step(d, q, working_set), qp.gradient(d, q), J.dot(d))
@@ -56,7 +57,8 @@ def _through_model(qp: Subproblem, q: Array, working_set: Array, limits: Array) 
 
 def _from_whole_system(qp: Subproblem, model: DenseModel, q: Array) -> FaceSolver:
     """Build the KKT matrix of all variables and constraints once, and cut each face out of it."""
-    n, order = len(qp.g), len(qp.low)
+    n = len(qp.g)
+    order = len(qp.low)
     unit = model.typical()
     K = kkt_matrix(model.B / unit, qp.J.data, -unit / qp.c)
     start = np.concatenate((qp.g, q)) / unit

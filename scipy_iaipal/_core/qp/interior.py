@@ -42,7 +42,8 @@ def interior_point(qp: Subproblem, large: bool) -> Step:
         step = path.step()
         value = qp.value(step.d)
         if value < least:
-            best, least = step, value
+            best = step
+            least = value
         if path.mu() < DONE_AT * first:
             break
     return active_set(qp, best.working_set, best.q, FEW_PIVOTS if large else len(qp.low)) or best
@@ -52,7 +53,8 @@ class _CentralPath(FiniteBounds):
     """The iterate: v = (d, s), q, and for each finite limit its `gap` and its multiplier z."""
 
     def __init__(self, qp: Subproblem) -> None:
-        self.qp, n = qp, len(qp.g)
+        self.qp = qp
+        n = len(qp.g)
         super().__init__(qp.low, qp.high, qp.low < qp.high)
         self.free = self.movable[:n].nonzero()[0]
         self.rows = (np.isfinite(qp.low) | np.isfinite(qp.high))[n:].nonzero()[0]
@@ -79,8 +81,14 @@ class _CentralPath(FiniteBounds):
 
     def advance(self) -> Array:
         """Take a predictor-corrector step, and return the working set that it suggests."""
-        qp, n, free, rows = self.qp, len(self.qp.g), self.free, self.rows
-        gap, z, sign, d = self.gap, self.z, self.sign, self.v[:n]
+        qp = self.qp
+        n = len(self.qp.g)
+        free = self.free
+        rows = self.rows
+        gap = self.gap
+        z = self.z
+        sign = self.sign
+        d = self.v[:n]
         barrier = self.scatter(z / gap)
         slack_reg = (self.movable / (barrier + TINY))[n:]
         solve = qp.model.factor(qp.J, free, rows, (1 / qp.c + slack_reg)[rows], barrier[free])

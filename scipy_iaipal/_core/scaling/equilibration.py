@@ -65,7 +65,8 @@ def equilibrate(problem: Problem, point: Point) -> ScaleFactors:
     curved = curvatures.any()
     passes, even = (PASSES, EVEN_MATRIX) if problem.A.explicit else (OPERATOR_PASSES, EVEN_OPERATOR)
     if curved:
-        passes, even = HESSIAN_PASSES, EVEN_HESSIAN
+        passes = HESSIAN_PASSES
+        even = EVEN_HESSIAN
     for _ in range(passes):
         # The constraints hold a flat block to the entries of the most curved one. H limits the step
         # and they do not, so they hold a curved block only if they fix many directions.
@@ -160,7 +161,8 @@ def _column_sizes(problem: Problem) -> ArrayFunction:
     Sizes are shares of the largest, and are root mean squares over the entries that are not zero:
     equal 2-norms may be out of reach for a sparse A, and its factors would then drift apart.
     """
-    A, blocks = _coupling(problem), problem.h.blocks
+    A = _coupling(problem)
+    blocks = problem.h.blocks
     if not A.m:
         return np.zeros_like
     if A.explicit:

@@ -25,7 +25,8 @@ PASSES = 3  # of the alternating fits of row and column means
 
 def variable_scale(problem: Problem, point: Point) -> Array:
     """A power of two for each variable, so that scaling rounds nothing."""
-    n, J = len(point.x), point.J
+    n = len(point.x)
+    J = point.J
     width = problem.h.upper - problem.h.lower
     movable = width > 0
     width[width > WIDEST] = 0.0
@@ -88,7 +89,8 @@ def _column_hint(J: Matrix) -> Array:
     logs = J.mapped(lambda entries: np.log2(abs(entries) + (entries == 0)))
     in_row = np.maximum(pattern.lengths(), 1)
     in_column = np.maximum(pattern.tdot(np.ones(J.m)), 1)
-    row_sums, column_sums = logs.dot(np.ones(J.n)), logs.tdot(np.ones(J.m))
+    row_sums = logs.dot(np.ones(J.n))
+    column_sums = logs.tdot(np.ones(J.m))
     columns = np.zeros(J.n)
     for _ in range(PASSES):
         rows = (row_sums - pattern.dot(columns)) / in_row

@@ -27,7 +27,9 @@ def scales(problem: Problem, point: Point, scaling: ScaleFactors | None = None) 
     it, or else 1: a penalty that starts too low is soon raised.
     """
     scaling = scaling or equilibrate(problem, point)
-    h, x, unit = problem.h, point.x, scaling.size
+    h = problem.h
+    x = point.x
+    unit = scaling.size
     g = unit * point.g
     g_norm = norm(g)
     violations = problem.violations(point.constraints)

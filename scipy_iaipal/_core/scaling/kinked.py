@@ -16,11 +16,13 @@ def variable_scales(problem: Problem, c: Certificate, size: Array, start: Point)
     So an intercept gets the scale of a slope's whole term. A derivative that is small at c alone,
     and not at the `start`, shows a minimum and no unit.
     """
-    point, width = c.point, problem.h.upper - problem.h.lower
+    point = c.point
+    width = problem.h.upper - problem.h.lower
     size = size if size.any() else np.minimum(width, 1.0)
     now, then = (each.gradient_terms(c.v_estimate) + TINY for each in (point, start))
     derivatives = np.maximum(now, then * (largest(now * size) / (largest(then * size) + TINY)))
-    terms, value = largest(derivatives * point.x), abs(point.f)
+    terms = largest(derivatives * point.x)
+    value = abs(point.f)
     if terms + value:  # a start may have been far too large, and offsets in x cancel
         most = min(CLEAR * (terms + value), SPREAD * value + terms / SPREAD)
         size = np.minimum(size, most / derivatives)

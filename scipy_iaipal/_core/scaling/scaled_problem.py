@@ -36,7 +36,9 @@ class ScaledProblem(NamedTuple):
         problem: Problem, point: Point, scale: Array, norms: Array | float = 1.0
     ) -> "ScaledProblem":
         """The problem at a point, with these scale factors. `norms` are for rows of zeros."""
-        h, m, sums = problem.h.base, point.J.m, None
+        h = problem.h.base
+        m = point.J.m
+        sums = None
         if h.sums:
             sums = sum_rows(h.groups, len(scale))
             if point.J.dense and sums.m <= 1 + m:

@@ -19,13 +19,15 @@ def colour_columns(pattern: Any) -> Array:
     lengths = np.diff(columns.indptr)
     if np.bincount(columns.indices).max(initial=0) <= 1:
         return np.where(lengths > 0, 0, -1)
-    starts, rows = columns.indptr.tolist(), columns.indices.tolist()
+    starts = columns.indptr.tolist()
+    rows = columns.indices.tolist()
     met = [0] * columns.shape[0]  # sets of colours, as bits
     colours = [-1] * len(lengths)
     long = lengths > 2 * np.median(lengths)
     order = np.argsort(np.where(long, -lengths, 0), kind="stable")
     for j in order[lengths[order] > 0].tolist():
-        own, taken = rows[starts[j] : starts[j + 1]], 0
+        own = rows[starts[j] : starts[j + 1]]
+        taken = 0
         for i in own:
             taken |= met[i]
         free = ~taken & (taken + 1)

@@ -55,7 +55,8 @@ def _bisect(
 
     None if a typical column has more than `full_column` entries.
     """
-    n, variables = len(movable), np.flatnonzero(movable)
+    n = len(movable)
+    variables = np.flatnonzero(movable)
     count = len(variables)
     samples = (np.arange(n) == variables[int(GOLDEN**k * count)] for k in (1, 3))
     if not count or all(changed(one).sum() > full_column for one in samples):

@@ -12,10 +12,13 @@ SLACK = 1e-3  # share of the terms of that inequality by which it may fail
 
 def contradiction(h: Nonsmooth, c: Certificate, accuracy: float) -> float:
     """How far h falls below its supposed linearisation near x, beyond what `accuracy` explains."""
-    x, s, value = c.point.x, c.subgradient, c.fun - c.point.f
+    x = c.point.x
+    s = c.subgradient
+    value = c.fun - c.point.f
     s_size = largest(s) or largest(c.point.g) or 1.0
     size = largest(x) or 1.0
-    step, worst = size / s_size, 0.0
+    step = size / s_size
+    worst = 0.0
     step = min(step, 1 / c.penalty) if c.penalty else step
     direction: Array = size * irregular(len(x)) * np.where(s > 0, 1, -1)
     terms = abs(s) + abs(c.point.g)
@@ -38,7 +41,8 @@ def is_nonconvex(h: Nonsmooth, start: Array, x: Array) -> bool:
     size = largest(x) or largest(start) or 1.0
     for target in 0 * x, -x, 4 * size * (irregular(len(x)) - 0.75):
         y = h.prox(target, TINY)
-        middle, chord = (x + y) / 2, (h.value(x) + h.value(y)) / 2
+        middle = (x + y) / 2
+        chord = (h.value(x) + h.value(y)) / 2
         if h.contains(middle):
             if h.value(middle) > chord + SLACK * abs(chord):
                 return True

@@ -26,7 +26,8 @@ class Candidate(NamedTuple):
     @property
     def in_valley(self) -> bool:
         """Whether it fails by so little, or for such coarse derivatives, that f may be flat."""
-        c, test = self.certificate, self.test
+        c = self.certificate
+        test = self.test
         if test is None or self.passes or c.infeasibility > 1:
             return False
         return all_true((abs(c.residual) <= COARSEST * test.second)[test.failing])

@@ -29,13 +29,17 @@ class CriticalCone:
     """
 
     def __init__(self, problem: Problem, c: Certificate, scale: Array, terms: Array) -> None:
-        point, h, J = c.point, problem.h, c.point.J
-        x, values = point.x, point.constraints
+        point = c.point
+        h = problem.h
+        J = c.point.J
+        x = point.x
+        values = point.constraints
         weak = WEAK * largest(terms * scale * h.inside(x))
         multipliers = abs(c.subgradient)
         for group in h.base.groups:
             multipliers[group] = c.subgradient[group].max() - c.subgradient[group]
-        self.scale, self._J = scale, ScaledProblem.of(problem, point, scale).J
+        self.scale = scale
+        self._J = ScaledProblem.of(problem, point, scale).J
         self._systems = DiagonalSystems(self._J, problem.work) if J.explicit else None
 
         at_bound = 1 * (x >= h.upper) - (x <= h.lower)
@@ -52,7 +56,8 @@ class CriticalCone:
 
     def project(self, d: Array) -> Array:
         """A direction of the cone that is close to d; zero if none is found."""
-        fixed, n = self._strong, len(d)
+        fixed = self._strong
+        n = len(d)
         for _ in range(PASSES):
             e = self._onto_null_space(d, ~fixed[:n], fixed[n:])
             change = np.concatenate((e, self._J.dot(e)))

@@ -19,7 +19,9 @@ def along_newton_step(space: Subspace) -> Array | None:
     """A lower point along the Newton step in a subspace, which follows any valley in it."""
     if not len(space.basis):
         return None
-    problem, c, scale = space.problem, space.c, space.cone.scale
+    problem = space.problem
+    c = space.c
+    scale = space.cone.scale
     gradient = space.basis @ (scale * c.residual)
     shares = space.solve(gradient)
     d = -shares @ space.basis
@@ -34,7 +36,8 @@ def along_newton_step(space: Subspace) -> Array | None:
             found = lowest_along(problem, c, move, limit, 0 * move, least)
             if found is not None:
                 return found
-            move, limit = move / EXPANSION, 0 * limit
+            move = move / EXPANSION
+            limit = 0 * limit
     return None
 
 
@@ -46,7 +49,8 @@ def lowest_along(
     They end at the `limit` in any variable. A first-order fall with derivatives of the size `slack`
     does not count.
     """
-    x, found = c.point.x, None
+    x = c.point.x
+    found = None
     lowest = -least - 2 * problem.value_noise(c.point, c.v)
     first = move
     while move is first or all_true(abs(move) <= limit):
@@ -55,7 +59,8 @@ def lowest_along(
             abs(trial - x)
         )
         if rise < lowest:
-            lowest, found = rise, trial
+            lowest = rise
+            found = trial
         elif found is not None or not rise < 0:  # a fall that noise may explain can yet grow
             break
         move = EXPANSION * move

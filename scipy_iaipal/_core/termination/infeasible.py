@@ -22,7 +22,9 @@ def farkas_vector(problem: Problem, c: Certificate, ray: Array | None) -> Array 
     A = problem.A
     if ray is None or not A.m:
         return None
-    lower, upper, x = problem.lower[: A.m], problem.upper[: A.m], c.point.x
+    lower = problem.lower[: A.m]
+    upper = problem.upper[: A.m]
+    x = c.point.x
     limits = np.where(ray[: A.m] > 0, upper, lower)
     usable = np.where(np.isfinite(limits), ray[: A.m], 0.0)
     limits = np.where(np.isfinite(limits), limits, 0.0)
@@ -30,7 +32,8 @@ def farkas_vector(problem: Problem, c: Certificate, ray: Array | None) -> Array 
     influence = abs(usable) * np.where(lengths > 0, lengths, 1.0)
     if not 0 < largest(influence) < np.inf:
         return None
-    tried, allowed = 0, (c.tolerances + data_rounding(problem, c.point))[: A.m]
+    tried = 0
+    allowed = (c.tolerances + data_rounding(problem, c.point))[: A.m]
     for negligible in NEGLIGIBLE:
         y = np.where(influence >= negligible * largest(influence), usable, 0.0)
         kept = int(np.count_nonzero(y))
@@ -38,9 +41,11 @@ def farkas_vector(problem: Problem, c: Certificate, ray: Array | None) -> Array 
             continue
         tried = kept
         y /= largest(y)
-        a, terms = A.tdot(y), A.abs_tdot(abs(y))
+        a = A.tdot(y)
+        terms = A.abs_tdot(abs(y))
         leak = np.where(abs(a) <= LEAK * terms, a, 0.0)
-        a, rounding = a - leak, abs(leak) + CLEAR**2 * ROUNDING * terms
+        a = a - leak
+        rounding = abs(leak) + CLEAR**2 * ROUNDING * terms
         margin = float(abs(y) @ allowed) + float(rounding @ abs(x))
         needed = float(y @ limits) + margin
         if a @ x > needed and _above(problem, a, terms, x, needed):
@@ -53,7 +58,8 @@ def _above(problem: Problem, a: Array, terms: Array, x: Array, level: float) -> 
 
     The domain is a product over blocks, so each is searched in its own unit.
     """
-    h, moving = problem.h, a != 0
+    h = problem.h
+    moving = a != 0
     if not moving.any() or h.separable:
         return float(a[moving] @ np.where(a > 0, h.lower, h.upper)[moving]) > level
     terms = h.blocks.largest(terms)

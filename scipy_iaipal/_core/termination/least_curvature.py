@@ -48,7 +48,8 @@ def least_curved(
     for left in reversed(range(most if confined else ordinary)):
         if not space.extend(d) and not len(space.basis):
             break
-        least, vector = space.values[0], space.vectors[:, 0]
+        least = space.values[0]
+        vector = space.vectors[:, 0]
         best = vector @ space.basis
         if not left or least < -PROBE * largest(space.values):
             break
@@ -62,8 +63,10 @@ def least_curved(
 
 def _first_direction(space: Subspace, unmoved: Array) -> Array:
     """A direction of the cone that leaves the active bounds, and favours unmoved variables."""
-    x, cone = space.c.point.x, space.cone
-    shares, active = irregular(len(x)), cone.active[: len(x)]
+    x = space.c.point.x
+    cone = space.cone
+    shares = irregular(len(x))
+    active = cone.active[: len(x)]
     start = np.where(active, -active * shares, shares - 0.75)
     suspects = unmoved & (active == 0) & ((x == 0) | ~unmoved.all())
     if any_true(suspects):
@@ -86,12 +89,15 @@ def _unexplored(path: Sequence[Array], d: Array, scale: Array) -> tuple[Array, b
 
 def _is_symmetric(space: Subspace, d: Array, unmoved: Array) -> bool:
     """Whether d moves a variable that the run has not, or parts ones that it has kept equal."""
-    problem, x = space.problem, space.c.point.x
+    problem = space.problem
+    x = space.c.point.x
     moved = abs(d) > NEGLIGIBLE * largest(d)
     moved[problem.h.coupled.members] = False  # such as a symmetric matrix, whose ties mean nothing
     moved &= not problem.links  # nor do those that total variation makes
     order = moved.nonzero()[0][x[moved].argsort()]
-    values, starts, move = x[order], problem.x0[order], (space.cone.scale * d)[order]
+    values = x[order]
+    starts = problem.x0[order]
+    move = (space.cone.scale * d)[order]
     tied = (values[1:] - values[:-1] <= TIE * abs(values[1:])) & (starts[1:] == starts[:-1])
     tied &= abs(move[1:] - move[:-1]) > NEGLIGIBLE * abs(move[1:])
     # k unrelated values have about TIE k^2 ties by chance.

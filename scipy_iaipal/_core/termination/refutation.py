@@ -12,8 +12,11 @@ def refutes(problem: Problem, at: Candidate, y: Array, f: float) -> bool:
 
     `f` is the value that was seen there.
     """
-    c, h, test = at.certificate, problem.h, at.test
-    point, tol = c.point, problem.tol
+    c = at.certificate
+    h = problem.h
+    test = at.test
+    point = c.point
+    tol = problem.tol
     if test is None or len(y) != len(point.x) or not h.contains(y):
         return False
     # An error of `tol` in x changes f to second order, or to first order at a kink.

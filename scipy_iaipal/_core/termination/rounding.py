@@ -18,8 +18,10 @@ GONE = 1e-10  # whatever its step
 
 def vanishing(problem: Problem, typical: TypicalX, step: Array) -> Array:
     """The mask of the variables that seem to tend to zero, given the next step from `typical.x`."""
-    h, x = problem.h, typical.x
-    size, peak = h.shared(abs(x)), h.shared(typical.peak)
+    h = problem.h
+    x = typical.x
+    size = h.shared(abs(x))
+    peak = h.shared(typical.peak)
     moving = (h.shared(abs(step)) >= SHRUNK * size) | (step == 0)
     small = size <= np.maximum(np.where(moving, SHRUNK, GONE) * peak, ROUNDING * largest(x))
     return np.asarray(small & (h.clip(0 * x) == 0))
@@ -27,7 +29,8 @@ def vanishing(problem: Problem, typical: TypicalX, step: Array) -> Array:
 
 def rounded(problem: Problem, iterate: Iterate, zero: Array) -> Iterate | None:
     """The iterate with a mask of variables at zero, if that is new and the Lagrangian no higher."""
-    c, h = iterate.certificate, problem.h
+    c = iterate.certificate
+    h = problem.h
     point = c.point
     if not np.count_nonzero(point.x[zero]):
         return None

@@ -55,7 +55,8 @@ def evaluate(problem: Problem, iterate: Iterate, typical: TypicalX, step: Array)
             break
         zeroed = _with_zero_multipliers(problem, c, test, typical)
         if zeroed is not None:
-            (c, test), probes = zeroed, ()
+            (c, test) = zeroed
+            probes = ()
             break
         wanted = test.failing | test.coarse
         failures, before = int(np.count_nonzero(wanted)), failures
@@ -107,7 +108,8 @@ def _probe(
     others move only those that are `wanted`, and show their H_jj. The last is far shorter and goes
     uphill, in case the first two met a kink or left a narrow well.
     """
-    x, h = c.point.x, problem.h
+    x = c.point.x
+    h = problem.h
     size = h.shared(abs(x))
     clear = (h.inside(x) | (c.residual != 0)) & (size > STEADY * abs(step))
     if count or not any_true(clear & wanted):

@@ -24,7 +24,9 @@ class Subspace:
     """
 
     def __init__(self, problem: Problem, c: Certificate, cone: CriticalCone) -> None:
-        self.problem, self.c, self.cone = problem, c, cone
+        self.problem = problem
+        self.c = c
+        self.cone = cone
         self.basis = self.products = np.zeros((0, len(c.residual)))
         self.values: Array = np.zeros(0)
         self.vectors: Array = np.zeros((0, 0))
@@ -47,7 +49,9 @@ class Subspace:
 
     def add(self, near: Point) -> bool:
         """Add the direction to a point whose gradient is known; False if it is not new."""
-        point, v, scale = self.c.point, self.c.v, self.cone.scale
+        point = self.c.point
+        v = self.c.v
+        scale = self.cone.scale
         d = (near.x - point.x) / scale
         product = scale * (near.lagrangian_gradient(v) - point.lagrangian_gradient(v))
         for _ in range(2 if len(self.basis) else 0):  # Gram-Schmidt once leaves too much rounding
@@ -76,7 +80,8 @@ class Subspace:
 
     def extend_by_conjugate_gradients(self, goal: Array | float) -> None:
         """Add directions until a Newton step in them leaves no more than `goal` of the residual."""
-        cone, c = self.cone, self.c
+        cone = self.cone
+        c = self.c
         w = cone.scale * np.where(c.residual == 0, c.error, c.residual)
         d = cone.project(-w)
         for _ in range(MOST_PRODUCTS):

@@ -22,7 +22,8 @@ def unbounded(problem: Problem, start: Certificate, c: Certificate) -> bool:
     Small entries of its direction may be those that have settled, or those with small units. Both
     are tried. The evidence holds each constraint to its own terms, so no unit can make it false.
     """
-    x, size = c.point.x, largest(c.point.x)
+    x = c.point.x
+    size = largest(c.point.x)
     if size < DIVERGENCE or c.fun >= start.fun:
         return False
     lengths = c.point.J.lengths()
@@ -40,7 +41,9 @@ def unbounded(problem: Problem, start: Certificate, c: Certificate) -> bool:
 
 def _ray(problem: Problem, c: Certificate, d: Array, horizon: float) -> Array:
     """d, less the variables of the linear constraints that it would violate before the horizon."""
-    A, h, values = problem.A, problem.h, c.point.constraints.copy()
+    A = problem.A
+    h = problem.h
+    values = c.point.constraints.copy()
     for _ in range(PASSES):
         if not d.any():
             break
@@ -59,7 +62,10 @@ def _falls(problem: Problem, c: Certificate, d: Array, horizon: float, depth: fl
 
     Below the value `depth`, a rise that an error in d explains is forgiven.
     """
-    x, h, lowest, fall = c.point.x, problem.h, c.fun, 0.0
+    x = c.point.x
+    h = problem.h
+    lowest = c.fun
+    fall = 0.0
     while 0 < largest(d) < horizon:
         d = EXPANSION * d
         ahead = h.prox(x + d, TINY)
@@ -83,7 +89,8 @@ def _functions_hold(problem: Problem, c: Certificate, x: Array) -> bool:
     """Whether the constraint functions hold at x, each relative to its own terms."""
     if problem.functions is None:
         return True
-    values, m = problem.constraints(x), problem.A.m
+    values = problem.constraints(x)
+    m = problem.A.m
     if not finite(values):
         return False
     J = problem.functions.jacobian(x, probe=True)[0]

@@ -20,16 +20,21 @@ STIFF = 1e6  # with so much more variation than f itself, even the derivatives' 
 
 def valley_goal(problem: Problem, c: Certificate, test: KktTest, typical: TypicalX) -> Array:
     """The size of each entry of the residual under which no valley is to be feared."""
-    h, tol = problem.h, problem.tol
-    point, value = c.point, abs(c.fun)
+    h = problem.h
+    tol = problem.tol
+    point = c.point
+    value = abs(c.fun)
     if problem.tolerances.stationarity is not None:
         return np.full(len(point.x), np.inf)
     size = h.shared(abs(point.x)) + TINY
     is_zero = _is_zero(tol, c, test, typical)
     if point.radius:  # at a kink the first-order terms cancel, and there is no curvature
-        first, goal, length = 0 * size, size * np.inf, typical.known
+        first = 0 * size
+        goal = size * np.inf
+        length = typical.known
     else:
-        first, length = test.scale - test.second, size
+        first = test.scale - test.second
+        length = size
         goal = test.second + np.sqrt(test.diagonal * test.variation)
         if not is_zero:
             diagonal = np.maximum(test.diagonal, test.second / size)

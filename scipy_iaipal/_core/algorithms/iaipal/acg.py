@@ -40,7 +40,12 @@ class AcgIterate(NamedTuple):
 
 def acg(psi: Composite, y0: Array, estimate: float | None = None) -> Iterator[AcgIterate]:
     """Steps 1 and 2, without end. Given the last accepted `estimate` of M, it is adaptive."""
-    mu, x, y, A, tau, j = psi.mu, y0, y0, 0.0, 1.0, 0
+    mu = psi.mu
+    x = y0
+    y = y0
+    A = 0.0
+    tau = 1.0
+    j = 0
     M = psi.M if estimate is None else min(max(mu + (estimate - mu) / 2, LEAST_RATIO * mu), psi.M)
     while True:
         zeta = 1 / (M - mu)
@@ -52,7 +57,10 @@ def acg(psi: Composite, y0: Array, estimate: float | None = None) -> Iterator[Ac
             M = min(GROWTH * M, psi.M)
             continue
         x = (a / zeta * d + mu * a * y_next + tau * x) / (tau + mu * a)
-        y, A, tau, j = y_next, A + a, tau + mu * a, j + 1
+        y = y_next
+        A = A + a
+        tau = tau + mu * a
+        j = j + 1
         u = mu * (y - x) + (y0 - x) / A
         eta = float((y0 - y) @ (y0 - y) - tau * ((x - y) @ (x - y))) / (2 * A)
         yield AcgIterate(y, u, eta, M, x_tilde, j)

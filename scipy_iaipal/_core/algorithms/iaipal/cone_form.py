@@ -56,9 +56,12 @@ class ConeForm(EqualityForm):
         if self.estimated:  # the usual first m_f is far too low where x is small
             self.m_f = max(self.m_f, FIRST_SHARE * self.L_f)
         assert problem.functions is not None
-        self.functions, h = problem.functions, problem.h
+        self.functions = problem.functions
+        h = problem.h
         self.m = m = problem.A.m
-        lower, upper, equal = problem.lower[m:], problem.upper[m:], problem.equality[m:]
+        lower = problem.lower[m:]
+        upper = problem.upper[m:]
+        equal = problem.equality[m:]
         limited = upper < np.inf, (lower > -np.inf) & ~equal
         is_lower, self.index = np.array(np.nonzero(limited))
         self.signs = np.where(is_lower, -1.0, 1.0)
@@ -127,7 +130,8 @@ class ConeForm(EqualityForm):
         One of the wrong sign stops the run, if it has a multiplier q. Inactive constraints, and
         what lies outside the bounds, have no bearing on the answer.
         """
-        ends, h = (old.z[: self.n], new.z[: self.n]), self.problem.h
+        ends = (old.z[: self.n], new.z[: self.n])
+        h = self.problem.h
         d = ends[1] - ends[0]
         change = self.signs * (new.J.dot(d) - old.J.dot(d))[self.index]
         rounding = self.precision * (new.J.abs_dot(abs(d)) + old.J.abs_dot(abs(d)))

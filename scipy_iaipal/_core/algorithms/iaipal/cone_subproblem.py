@@ -51,7 +51,10 @@ class ConeSubproblem(ProxSubproblem):
 
     def penalty_gradient(self, z: Array) -> Array:
         """The gradient of the penalty. Its change since the last one must bear out K."""
-        form, old, old_q, old_gradient = self.form, self._at, self._q, self._gradient
+        form = self.form
+        old = self._at
+        old_q = self._q
+        old_gradient = self._gradient
         length = norm(z - old.z)
         if not length:
             return old_gradient
@@ -80,7 +83,10 @@ class ConeSubproblem(ProxSubproblem):
 
     def penalty_gap(self, x: Array, y: Array) -> float:
         """The penalty's share of `gap`, or infinity if that is beyond what K allows."""
-        form, at, q, c = self.form, self._at, self._q, self.c
+        form = self.form
+        at = self._at
+        q = self._q
+        c = self.c
         d = y - at.z
         g = form.g(y)
         update = self.p + c * g

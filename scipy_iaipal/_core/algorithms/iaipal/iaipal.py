@@ -51,7 +51,8 @@ def s_iaipal(
     """S-IAIPAL from (z, p), until it declares c small. `estimate` is adaptive ACG's last M."""
     sequel = isinstance(form, ConeForm)
     subproblem = ConeSubproblem if sequel else ProxSubproblem
-    sigma, lam = settings.sigma, form.lam
+    sigma = settings.sigma
+    lam = form.lam
     nu = settings.nu or math.sqrt(sigma * (lam * form.L_f + 1))
     C1 = 2 * (1 + 2 * nu) ** 2 / (1 - sigma**2)
     # For alpha = 1/c the period is set to 1, since ceil(c * (1/c)) is at the mercy of rounding.
@@ -69,7 +70,8 @@ def s_iaipal(
                 break
             except CurvatureRaised:
                 continue
-        z, estimate = inner.y, inner.M
+        z = inner.y
+        estimate = inner.M
         q = psi.multiplier(z)
         p = q if (k - 1) % period == 0 else p
         yield Outer(k, psi, sigma_c, inner, p, refined)
@@ -87,7 +89,9 @@ def s_iaipal(
 def outer_iterations(form: EqualityForm, settings: Settings) -> Iterator[Outer]:
     """IAIPAL. Each call of S-IAIPAL starts from p = 0, but the sequel keeps its multiplier."""
     sequel = isinstance(form, ConeForm)
-    z, p, estimate = form.z0, form.p0, None
+    z = form.z0
+    p = form.p0
+    estimate = None
     c = settings.penalty or form.first_penalty()
     while True:
         try:

@@ -80,7 +80,8 @@ class ProxSubproblem:
 
         Where rounding swamps f's share, L_f bounds that instead.
         """
-        form, d = self.form, y - x
+        form = self.form
+        d = y - x
         f_x, f_y = form.f(x), form.f(y)
         square = d @ d
         rounding = ROUNDING * (abs(f_x) + abs(f_y) + abs(self._g) @ abs(x))
@@ -103,7 +104,9 @@ class ProxSubproblem:
 
     def refine(self, inner: AcgIterate) -> Refined:
         """Step 2 of S-IAIPAL: (z_hat, p_hat, w_hat) from z_k and v_k."""
-        form, lam, z = self.form, self.lam, inner.y
+        form = self.form
+        lam = self.lam
+        z = inner.y
         r = self.centre - z + inner.u
         g = form.gradient(z)
         z_hat = self.prox(z - (lam * (g + self.penalty_gradient(z)) - r) / self.M, 1 / self.M)
@@ -121,7 +124,8 @@ class ProxSubproblem:
         That is L_f's bound on f between z and z_hat, and that v is an epsilon-subgradient at z as
         seen from the centre and from z_hat. The descent lemma and the bound on w_hat follow.
         """
-        form, z = self.form, inner.y
+        form = self.form
+        z = inner.y
         g = form.gradient(z)
         f = form.f(z)
         d = z_hat - z

@@ -37,7 +37,8 @@ class Crossover:
     """Decides when to make an attempt, and makes it."""
 
     def __init__(self, system: NewtonSystem) -> None:
-        self.system, self.form = system, system.form
+        self.system = system
+        self.form = system.form
         self._threshold = FIRST_ERROR
         self._path: deque[State] = deque(maxlen=3)  # earlier states, with mu falling along them
 
@@ -71,15 +72,18 @@ class Crossover:
 
     def _earlier(self, state: State) -> State:
         """Record a state, and return the latest one with a far larger mu, or else the oldest."""
-        path, mu = self._path, state.complementarity
+        path = self._path
+        mu = state.complementarity
         if not path or not 1 <= path[-1].complementarity / (mu or 1.0) <= PROGRESS**0.5:
             path.append(state)
         return next((old for old in reversed(path) if old.complementarity > PROGRESS * mu), path[0])
 
     def _newton_steps(self, point: Point, y: Array, working_set: Array) -> _Attempt:
         """Take steps until two in a row pass, or the error stops falling fast."""
-        form, problem = self.form, self.form.problem
-        passed, least = False, np.inf
+        form = self.form
+        problem = self.form.problem
+        passed = False
+        least = np.inf
         for count in range(STEPS):
             fixed = (working_set != 0) | ~form.free
             margin = BACK_OFF * feasibility_tolerances(problem, point)
@@ -117,8 +121,11 @@ class Crossover:
 
         Raises `Singular` unless the Hessian is positive on the null space of those constraints.
         """
-        system, form, n = self.system, self.form, self.form.n
-        on_bound, active = fixed[:n], fixed[n:]
+        system = self.system
+        form = self.form
+        n = self.form.n
+        on_bound = fixed[:n]
+        active = fixed[n:]
         y = y * active
         system.load(point, y)
         form.problem.work.count_inner()

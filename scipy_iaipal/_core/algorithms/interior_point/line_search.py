@@ -21,7 +21,8 @@ class FilterLineSearch:
     """Keeps the filter: pairs (theta, phi), of which a new point must improve each in one."""
 
     def __init__(self, system: NewtonSystem, start: State) -> None:
-        self.system, self.form = system, system.form
+        self.system = system
+        self.form = system.form
         theta = max(1.0, float(abs(start.residual).sum()))
         self._max_theta = THETA_RANGE * theta
         self._small_theta = theta / THETA_RANGE
@@ -30,9 +31,13 @@ class FilterLineSearch:
 
     def search(self, state: State, mu: float, target: Array | float) -> State | None:
         """The next state along the step that aims at gaps * z = `target`; None if none passes."""
-        form, system, problem, point = self.form, self.system, self.form.problem, state.point
+        form = self.form
+        system = self.system
+        problem = self.form.problem
+        point = state.point
         if mu != self._mu:
-            self._mu, self._filter = mu, []
+            self._mu = mu
+            self._filter = []
         step = system.solve(state, target, state.residual)
         system.update_penalty(state, step)
 

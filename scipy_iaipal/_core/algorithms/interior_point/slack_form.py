@@ -33,7 +33,9 @@ class SlackForm(FiniteBounds):
     """
 
     def __init__(self, problem: Problem, point: Point) -> None:
-        self.problem, self.n, self.m = problem, point.J.n, point.J.m
+        self.problem = problem
+        self.n = point.J.n
+        self.m = point.J.m
         self.c_scale = _scale_factors(point.J.row_norms())
         self.f_scale = float(_scale_factors(np.array(largest(point.g))))
 

@@ -19,7 +19,8 @@ def interior_start(form: SlackForm, point: Point, push: float = BOUND_PUSH) -> S
 
     `push` is the least distance from a bound, unless the box is too narrow for that.
     """
-    n, width = form.n, form.upper - form.lower
+    n = form.n
+    width = form.upper - form.lower
 
     def margin(bounds: Array) -> Array:
         wanted = clip(BOUND_PUSH * abs(bounds), push, BOUND_PUSH * width)

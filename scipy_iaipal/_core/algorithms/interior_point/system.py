@@ -56,7 +56,8 @@ def newton_step(
 
     `slack_reg` is 1 / Sigma_s, shape (m,), and `inverse` solves the system.
     """
-    form, n = state.form, state.form.n
+    form = state.form
+    n = state.form.n
     barrier = target / state.gaps
     right = (form.scatter(form.sign * barrier) - state.gradient) * form.free
     solution = inverse(np.concatenate((right[:n], slack_reg * right[n:] - residual)))
@@ -71,7 +72,8 @@ class NewtonSystem:
     """The factors at the latest iterate, and the regularisation that they need."""
 
     def __init__(self, form: SlackForm, hessian: Hessian) -> None:
-        self.form, self.hessian = form, hessian
+        self.form = form
+        self.hessian = hessian
         self.kkt = Kkt(form.n, form.m)
         self.dual_reg = REGULARISATION
         self.convex = False  # whether the factors have the inertia of a minimum without delta
@@ -93,7 +95,8 @@ class NewtonSystem:
 
         That is the step for mu = 0. Solving for it also tests the factors.
         """
-        form, n = self.form, self.form.n
+        form = self.form
+        n = self.form.n
         self.load(state.point, state.y)
         sigma = form.scatter(state.z / state.gaps)
         balance = self.balance(state.point)

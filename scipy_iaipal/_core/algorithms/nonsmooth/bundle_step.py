@@ -26,8 +26,13 @@ def bundle_step(state: State, cuts: Cuts, near: bool = False) -> Iterate | Array
 
     All the cuts are tried first. If their step is short, so are those from `near` x alone.
     """
-    problem, centre, scale, tolerances = state.problem, state.centre, state.scale, state.tolerances
-    m, values, kinked = centre.J.m, centre.constraints, state.kinked(cuts)
+    problem = state.problem
+    centre = state.centre
+    scale = state.scale
+    tolerances = state.tolerances
+    m = centre.J.m
+    values = centre.constraints
+    kinked = state.kinked(cuts)
     if not (len(kinked) and m in cuts.function):
         return None
 
@@ -57,7 +62,8 @@ def bundle_step(state: State, cuts: Cuts, near: bool = False) -> Iterate | Array
         return bundle_step(state, state.near(cuts), near=True)
 
     # 3. The certificate, once x has reached the kinks and the limits that the step does.
-    epsilon, slight = qp.weights.dot(errors), state.tolerance / CLEAR
+    epsilon = qp.weights.dot(errors)
+    slight = state.tolerance / CLEAR
     # Where the kinks are steep, B gets time to find a valley that the cuts' errors may hide.
     settled = state.idle >= PATIENCE or variation <= STEEP * abs(centre.f)
     if epsilon <= state.tolerance and settled:
@@ -89,7 +95,8 @@ def _along_valley(state: State, qp: Solution) -> Array | None:
     expanding = length * gain < worth
     while length * gain > (CLEAR * state.noise if expanding else worth):
         trial = state.along(qp, length)
-        fall, s = -state.rise(trial), trial - state.centre.x
+        fall = -state.rise(trial)
+        s = trial - state.centre.x
         if fall > worth:
             Bs = state.B.dot(s)
             state.update(s, Bs * min(fall / s.dot(Bs), 1.0), damping=0.0)

@@ -23,18 +23,23 @@ def line_search(state: State, qp: Solution) -> Array:
     noise = NOISE * state.noise
     slack = RISE * min(state.tolerance, state.decrease)
     found = state.centre.x
-    low, high, before = 0.0, np.inf, 0.0
+    low = 0.0
+    high = np.inf
+    before = 0.0
     length = min(1.0, FACTOR * state.reach(qp.d))
     for _ in range(TRIALS):
         longer, share = (state.step(length), 1.0) if length > 1 else (qp, length)
-        trial, predicted = state.along(longer, share), share * state.predicted(longer)
+        trial = state.along(longer, share)
+        predicted = share * state.predicted(longer)
         if np.array_equal(trial, state.centre.x) or (low and predicted > GROWTH * before):
             break
         rise = state.rise(trial)
         if not rise <= LEAST * predicted + noise + slack * (length < SHORT):
             high = length
         else:
-            found, low, before = trial, length, predicted
+            found = trial
+            low = length
+            before = predicted
             if rise >= MOST * predicted - noise:
                 break
         length = FACTOR * low if high == np.inf else (low + high) / 2 if low else high / FACTOR

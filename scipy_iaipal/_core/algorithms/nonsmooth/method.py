@@ -38,7 +38,8 @@ def nonsmooth_bfgs(
     remains is an SQP method, and results name it so.
     """
     n = len(scale)
-    state, bundle = State(problem, start, scale, ACCURACY if certifies else np.inf), Bundle(n)
+    state = State(problem, start, scale, ACCURACY if certifies else np.inf)
+    bundle = Bundle(n)
     smooth = waited = 0
     with suppress(Singular):
         while state.idle < PATIENCE * (n + PATIENCE):

@@ -27,7 +27,8 @@ class Sampler:
     """
 
     def __init__(self, problem: Problem, accuracy: float) -> None:
-        self.problem, self.accuracy = problem, accuracy
+        self.problem = problem
+        self.accuracy = accuracy
         self._random = np.random.default_rng(0)
         self.noise = np.inf
 
@@ -39,17 +40,22 @@ class Sampler:
         v holds the multipliers, and `spread` the size of each entry of the Lagrangian's gradient.
         `jitter` says that x is likely to be on a kink, and so is not tried itself.
         """
-        problem, h, eps = self.problem, self.problem.h, self.problem.accuracy.eps
-        f, variation = abs(problem.f.value(x)), largest(spread * scale) + TINY
+        problem = self.problem
+        h = self.problem.h
+        eps = self.problem.accuracy.eps
+        f = abs(problem.f.value(x))
+        variation = largest(spread * scale) + TINY
         # Where differences show no noise, offsets in x have cancelled exactly.
         rounding = eps * (f + norm(spread * x) + abs(v).dot(abs(problem.constraints(x))))
         noise = min(self.noise if problem.accuracy.uncontrolled else np.inf, rounding)
         self.noise = noise = max(noise, eps * (f + eps**0.5 * variation))
-        metric, farthest = B / (SQUARE * noise), LONGEST * np.maximum(scale, abs(x))
+        metric = B / (SQUARE * noise)
+        farthest = LONGEST * np.maximum(scale, abs(x))
         most = np.minimum((SQUARE * noise / variation) ** 0.5 * scale, farthest)
         least = np.minimum(VISIBLE * noise / variation * scale, most) + NOISE * EPS * abs(x)
         lengths = np.hypot(np.minimum(metric.diagonal() ** -0.5, most), least)
-        found, smallest = None, np.inf
+        found = None
+        smallest = np.inf
         for multiple in JITTERS[jitter:]:
             y = x
             if multiple:
@@ -74,7 +80,8 @@ class Sampler:
                     self.noise = MEMORY * noise + (1 - MEMORY) * miss
                 return point, True
             if error < smallest:
-                found, smallest = (point, False), error
+                found = (point, False)
+                smallest = error
         return found
 
     def _directions(
@@ -90,7 +97,8 @@ class Sampler:
         upward = h.upper - x > x - h.lower
         free = (room > lengths) & felt
         while True:
-            steps, block = np.diag(np.where(upward, lengths, -lengths)), np.ix_(free, free)
+            steps = np.diag(np.where(upward, lengths, -lengths))
+            block = np.ix_(free, free)
             if any_true(free):
                 axes = dtrtri(dpotrf(metric[block], lower=True)[0], lower=True)[0]
                 axes /= np.maximum(abs(axes / most[free]).max(axis=1, keepdims=True), 1.0)

@@ -49,13 +49,16 @@ class State:
         The iterations since the merit function last fell notably.
     """
 
-    idle, _fall = 0, 0.0
+    idle = 0
+    _fall = 0.0
 
     def __init__(self, problem: Problem, start: Certificate, scale: Array, accuracy: float) -> None:
-        self.problem, self.scale = problem, scale
+        self.problem = problem
+        self.scale = scale
         self.centre = self.sampled = start.point
         self._origin = self._x = start.point.x
-        self.multipliers, self._penalties = start.v, 0 * start.v
+        self.multipliers = start.v
+        self._penalties = 0 * start.v
         self.spread = start.point.gradient_terms(start.v)
         variation = largest(self.spread * scale) or abs(start.fun) or 1.0
         self.B = np.diag(variation / scale**2)
@@ -65,12 +68,17 @@ class State:
 
     def differentiate(self) -> bool | None:
         """Step 1. Returns whether the gradients are accurate; None if they are not finite."""
-        problem, x, v, old = self.problem, self._x, self.multipliers, self.sampled
+        problem = self.problem
+        x = self._x
+        v = self.multipliers
+        old = self.sampled
         found = self._sampler.sample(x, self.B, v, self.spread, self.scale, not self.searched)
         if found is None:
             return None
         point, sound = found
-        self.sampled, self.noise, f = point, self._sampler.noise, problem.f.value(x)
+        self.sampled = point
+        self.noise = self._sampler.noise
+        f = problem.f.value(x)
         self.centre = replace(point, x=x, f=f, constraints=problem.constraints(x))
         if self.searched:
             self.update(point.x - old.x, point.lagrangian_gradient(v) - old.lagrangian_gradient(v))
@@ -89,7 +97,8 @@ class State:
     def update(self, s: Array, y: Array, damping: float = DAMPING) -> None:
         """The damped BFGS update. It is skipped if rounding would leave B indefinite."""
         Bs = self.B.dot(s)
-        sBs, sy = s.dot(Bs), s.dot(y)
+        sBs = s.dot(Bs)
+        sy = s.dot(y)
         B = bfgs(self.B, y, sy, Bs, sBs, damping)
         if finite(B) and is_positive(B / max(sy, damping * sBs)):
             self.B = B
@@ -97,7 +106,8 @@ class State:
     def step(self, length: float) -> Solution:
         """The solution of the QP with B / length, which extends a step along the constraints."""
         m = len(self.multipliers)
-        cut, sides = Cuts.at(self.sampled, np.array([m])), np.append(np.zeros(m), 1.0)
+        cut = Cuts.at(self.sampled, np.array([m]))
+        sides = np.append(np.zeros(m), 1.0)
         B = self.B * np.outer(self.scale, self.scale / length)
         return solve_subproblem(
             self.problem,
@@ -158,7 +168,8 @@ class State:
         """Make x the iterate. B is to learn from the step if it was `searched` for."""
         self._fall -= self.rise(x)
         if self._fall > self.tolerance / CLEAR:
-            self.idle, self._fall = 0, 0.0
+            self.idle = 0
+            self._fall = 0.0
         self.searched = searched and x is not self._x
         # The scales grow with the distance travelled, and shrink with x.
         self.scale = clip(self.scale, abs(x - self._origin), SPREAD * self.problem.h.typical_x(x))
@@ -166,7 +177,9 @@ class State:
 
     def rounded(self, small: Array) -> Array | None:
         """x with zeros for the `small` variables that have shrunk far, if any have."""
-        x, h, x0 = self._x, self.problem.h, self.problem.x0
+        x = self._x
+        h = self.problem.h
+        x0 = self.problem.x0
         sizes = np.minimum(self.scale, np.where(x0, abs(x0), 1.0))
         zeros = small & (abs(x) <= NEAR**0.5 * sizes) & (h.clip(0 * x) == 0)
         y = np.where(zeros, 0.0, x)
@@ -183,7 +196,8 @@ class State:
 
     def near(self, cuts: Cuts) -> Cuts:
         """The cuts that are from near x, and not far below their functions at x."""
-        x, weights = self._x, np.append(abs(self.multipliers), 1.0)[cuts.function]
+        x = self._x
+        weights = np.append(abs(self.multipliers), 1.0)[cuts.function]
         keep = (abs(cuts.y - x) <= NEAR * np.maximum(self.scale, abs(x))).all(axis=1)
         keep &= weights * cuts.errors_at(self.centre) <= RELEVANT * (self.decrease + self.tolerance)
         return cuts.subset(keep)

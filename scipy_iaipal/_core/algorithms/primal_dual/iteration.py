@@ -95,7 +95,8 @@ class Iteration:
 
         The weight is 2 m_f, as in the paper, and is halved while f shows far less concavity.
         """
-        operator, weight = self.operator, self.operator.weight
+        operator = self.operator
+        weight = self.operator.weight
         convex = self._concavity <= weight
         if convex and not self._is_solved():
             return
@@ -105,13 +106,15 @@ class Iteration:
             weight = weight / 2 if weight * operator.gamma > NEGLIGIBLE else 0.0
         operator.weight = weight
         operator.centre = self.current.x[: operator.n]
-        self._concavity, self._centred_at = 0.0, self.count
+        self._concavity = 0.0
+        self._centred_at = self.count
         self._anderson.shift()
         self.current = operator(self.current.argument) or self.current
 
     def _is_solved(self) -> bool:
         """Whether the residual is below the gradient of the proximal term."""
-        operator, current = self.operator, self.current
+        operator = self.operator
+        current = self.current
         if not operator.weight or self.count < self._centred_at + PROXIMAL_STEPS:
             return False
         gradient = operator.weight * norm(current.x[: operator.n] - operator.centre)
@@ -136,7 +139,8 @@ class Iteration:
             factor = max(factor, FEASIBLE_FACTOR)
         if self._recent_curvature:
             self.curvature = max(self._recent_curvature, self.curvature / MOST_FACTOR)
-        self._anchor, self._restarted_at = new, self.count
+        self._anchor = new
+        self._restarted_at = self.count
         self._recent_curvature = 0.0
         factor = min(max(factor, 1 / MOST_FACTOR), MOST_FACTOR, longest)
         if not 1 / LEAST_FACTOR < factor < LEAST_FACTOR:
@@ -146,7 +150,8 @@ class Iteration:
         """Multiply gamma by the factor, and begin Anderson's method afresh."""
         self._anderson.clear()
         self.current = self.operator.rescaled(self.current, factor) or self.current
-        self._anchor, self._restarted_at = self.current, self.count
+        self._anchor = self.current
+        self._restarted_at = self.count
 
 
 def _is_acceptable(old: Evaluation, new: Evaluation) -> bool:

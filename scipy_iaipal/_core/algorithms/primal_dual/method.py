@@ -66,7 +66,9 @@ def primal_dual(problem: Problem, start: Certificate, scales: Scales, effort: in
             ray = separating_weights(operator, run.current.x, goal, run.count)
         residual = run.current.length / math.sqrt(operator.gamma)
         if residual < halved / 2 or lowest - c.fun > CLEAR_FALL * abs(c.fun):
-            halved, lowest, progressed = residual, c.fun, run.count
+            halved = residual
+            lowest = c.fun
+            progressed = run.count
         troubled = idle < SLOW <= run.count - progressed
         idle = run.count - progressed
         c, reason = prox.explain(c, operator.gamma, troubled)

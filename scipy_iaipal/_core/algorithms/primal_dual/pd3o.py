@@ -61,7 +61,8 @@ class Pd3o:
         self.project = Projection(
             self.scaling.rows(problem.A), problem.equality, problem.h.normals, effort
         )
-        curvature, penalty = scales.curvature, scales.unit_curvature
+        curvature = scales.curvature
+        penalty = scales.unit_curvature
         if start.penalty:
             penalty = start.penalty
         elif problem.warm is not None:
@@ -79,7 +80,9 @@ class Pd3o:
 
     def first(self, start: Certificate) -> Evaluation | None:
         """The iterate whose x is the start, as far as its multipliers allow."""
-        point, warm, project = start.point, self.problem.warm, self.project
+        point = start.point
+        warm = self.problem.warm
+        project = self.project
         v = start.v_estimate if warm is None or start.penalty else warm.v
         subgradient = -point.lagrangian_gradient(v) * v.any()
         y = self.gamma * v / project.unit
@@ -98,7 +101,10 @@ class Pd3o:
 
     def __call__(self, argument: Array) -> Evaluation | None:
         """Apply it, for one prox, one gradient and two products with A; None if f is not finite."""
-        problem, project, n, size = self.problem, self.project, self.n, self.scaling.size
+        problem = self.problem
+        project = self.project
+        n = self.n
+        size = self.scaling.size
         end = n + len(project.slack_rows)
         u, y = argument[:end], argument[end:]
         z = u if project.exact else u - project.normal(y)
@@ -148,7 +154,8 @@ class Pd3o:
 
     def certify(self, current: Evaluation) -> Certificate | None:
         """The certificate of x for the problem itself, without the proximal term."""
-        problem, project = self.problem, self.project
+        problem = self.problem
+        project = self.project
         steps = self.gamma * self.scaling.size
         normal = current.z - current.x
         point = problem.point(self._with_exact_zeros(current))

@@ -55,7 +55,8 @@ def semismooth(
         return start
     unit = project.unit
     size = max(norm(start.point.x), norm(unit * problem.lower)) or 1.0
-    c, curvature = start, scales.curvature
+    c = start
+    curvature = scales.curvature
     t = FIRST_STEP * size / (scales.size * scales.unit_curvature)
     y = (start.v if problem.warm is None else problem.warm.v) / unit
     for _ in range(MAX_STEPS):
@@ -87,7 +88,10 @@ def _maximise(
 
     `flatness` is 1 - t f''. The violation must be relatively below the dual residual.
     """
-    A, x, unit, linearised = problem.A, point.x, project.unit, problem.h.linearised
+    A = problem.A
+    x = point.x
+    unit = project.unit
+    linearised = problem.h.linearised
     assert linearised is not None
     b = unit * problem.lower
 

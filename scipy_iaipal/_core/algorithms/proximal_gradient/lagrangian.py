@@ -24,7 +24,10 @@ class Lagrangian:
     def __init__(
         self, problem: Problem, point: Point, scaling: ScaleFactors, p: Array, c: float
     ) -> None:
-        self.problem, self.scaling, self.p, self.c = problem, scaling, p, c
+        self.problem = problem
+        self.scaling = scaling
+        self.p = p
+        self.c = c
         self.limits = problem.lower, problem.upper
         self._weights = scaling.rows(point.J).unit_factors() ** 2
         equality = problem.equality[: problem.A.m]
@@ -54,7 +57,8 @@ class Lagrangian:
         e = values - slack
         q = np.where(slack == shifted, 0.0, self.p + self.c * self._weights * e)
         if len(self._equalities):
-            rows, unit = self._equalities, self._project.unit
+            rows = self._equalities
+            unit = self._project.unit
             q[rows] = (
                 self.p[rows] + self.c * (unit * self._project.solve(unit * e[: len(unit)]))[rows]
             )

@@ -43,7 +43,8 @@ ACROSS = 0.01  # share of that move, across the constraints, at which the penalt
 def proximal_gradient(problem: Problem, start: Certificate, scales: Scales) -> Iterates:
     """Yield x after each subproblem, and every so often within one."""
     unit = scales.scaling.size
-    point, last = start.point, start
+    point = start.point
+    last = start
     progress = StallDetector()
     prox = ProxMonitor(problem, scales.scaling)
     far = FAR * scales.size
@@ -99,7 +100,8 @@ def proximal_gradient(problem: Problem, start: Certificate, scales: Scales) -> I
         # 3.
         slow = solved and gap > FALL * last_gap
         if solved:
-            psi.p, last_gap = q, gap
+            psi.p = q
+            last_gap = gap
         # 4.
         if psi.reweigh(point, q):
             panoc.pairs.clear()

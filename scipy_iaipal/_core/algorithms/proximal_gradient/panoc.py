@@ -59,7 +59,8 @@ class Panoc:
     """Minimises psi + h. It keeps its step length and its pairs from one subproblem to the next."""
 
     def __init__(self, psi: Lagrangian, gamma: float) -> None:
-        self.psi, self.gamma = psi, gamma
+        self.psi = psi
+        self.gamma = gamma
         n = len(psi.problem.x0)
         memory = max(3, min(MEMORY, 2 * n, MEMORY_ENTRIES // (2 * n)))
         # Steps, and the changes in r / gamma, which depend little on gamma.
@@ -78,7 +79,9 @@ class Panoc:
         return None
 
     def _forward_backward(self, point: Point) -> State:
-        problem, gamma, scaling = self.psi.problem, self.gamma, self.psi.scaling
+        problem = self.psi.problem
+        gamma = self.gamma
+        scaling = self.psi.scaling
         problem.work.count_inner()
         value, gradient = self.psi.at(point)
         u = point.x / scaling.size

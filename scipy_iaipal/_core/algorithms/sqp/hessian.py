@@ -24,7 +24,8 @@ class HessianModel:
     def __init__(
         self, problem: Problem, scale: Array, theta: float, use_hessian: bool, full: bool
     ) -> None:
-        self.problem, self.scale = problem, scale
+        self.problem = problem
+        self.scale = scale
         self.small = full or len(scale) <= DENSE_VARIABLES
         self.exact = use_hessian and problem.has_hessian
         self._needs_sketch = full and not self.exact

@@ -21,7 +21,9 @@ def kinks_along(state: State, rejected: list[ArrayPair], f_noise: float) -> Arra
     """
     if len(rejected) < 2:
         return None
-    scaled, point, size = state.scaled, state.point, state.size
+    scaled = state.scaled
+    point = state.point
+    size = state.size
     lengths = np.array([largest(step) for step, _ in rejected])
     if lengths[-1] > min(lengths[0], size) / SHORTER:
         return None

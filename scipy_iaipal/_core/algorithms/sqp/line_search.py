@@ -37,8 +37,11 @@ class LineSearchResult(NamedTuple):
 
 def line_search(state: State, solution: QpSolution, longest: float) -> LineSearchResult:
     """Find a point along the QP's step that meets the Armijo condition, within `longest` of x."""
-    problem, point, scaled = state.problem, state.point, state.scaled
-    x, d = point.x, solution.step.d
+    problem = state.problem
+    point = state.point
+    scaled = state.scaled
+    x = point.x
+    d = solution.step.d
     merit = _Merit(state, solution)
     nonlinear = len(merit.nonlinear) > 0
     trial = scaled.destination(x, d)
@@ -115,7 +118,8 @@ class _Merit:
     """
 
     def __init__(self, state: State, solution: QpSolution) -> None:
-        self.state, self.solution = state, solution
+        self.state = state
+        self.solution = solution
         self.problem = state.problem
         self.point = point = state.point
         self.scaled = state.scaled

@@ -25,7 +25,8 @@ BACK_OFF = 1e-3  # share of its feasibility tolerance by which an inequality is 
 def softened(qp: Subproblem, step: Step, p: Array, nonlinear: Array, rho: float) -> PenaltyTerm:
     """The QP's penalty term, with rho for c and the step's multipliers for p where nonlinear."""
     low, high, c = qp.penalty_term()
-    weights, multipliers = c.copy(), p.copy()
+    weights = c.copy()
+    multipliers = p.copy()
     weights[nonlinear] = rho
     multipliers[nonlinear] = step.q[nonlinear]
     shift = p / c - multipliers / weights

@@ -64,7 +64,8 @@ class State:
     def __init__(
         self, problem: Problem, start: Certificate, warm: WarmStart | None, full: bool
     ) -> None:
-        self.problem, self.full = problem, full
+        self.problem = problem
+        self.full = full
         self.point = start.point
         self.tolerances = start.tolerances  # of feasibility, at or near the iterate
         v = start.v if warm is None else warm.v
@@ -84,7 +85,9 @@ class State:
 
     def restart(self, use_hessian: bool, diagonal: Array | None = None) -> None:
         """Choose scale factors, from the Hessian's `diagonal` if known, and start a new model."""
-        problem, point, x = self.problem, self.point, self.point.x
+        problem = self.problem
+        point = self.point
+        x = self.point.x
         scale = variable_scale(problem, point) if diagonal is None else jacobi_scale(diagonal)
         secants = _secants(problem, point, scale)
         self.scaled = ScaledProblem.of(problem, point, scale, secants[:-1])
@@ -105,7 +108,8 @@ class State:
 
     def move_to(self, point: Point, least_size: float = 0.0) -> None:
         """Make a point the iterate, and scale its derivatives."""
-        scale, weights = self.scaled.scale, self.scaled.h.weights
+        scale = self.scaled.scale
+        weights = self.scaled.h.weights
         self.point = point
         self.scaled = self.scaled.at(point)
         self.g = point.g * scale
@@ -115,7 +119,8 @@ class State:
 
     def solve_qp(self) -> QpSolution:
         """Solve the QP at the iterate; again in elastic mode, if it is inconsistent."""
-        scaled, nonlinear = self.scaled, self.linearity.nonlinear
+        scaled = self.scaled
+        nonlinear = self.linearity.nonlinear
         self.model.evaluate(self.point, self.p, scaled, self.guess.working_set)
         p = self.p * scaled.norms
         self.curvature = max(self.model.B.typical(), self.unit)
@@ -142,7 +147,9 @@ class State:
 
     def _solve(self, p: Array, c: Array) -> tuple[Subproblem, Step]:
         """Solve with these scaled multipliers and penalties. The solution is the next guess."""
-        problem, point, scaled = self.problem, self.point, self.scaled
+        problem = self.problem
+        point = self.point
+        scaled = self.scaled
         lower, upper = problem.lower, problem.upper
         if problem.has_inequalities:
             margin = self.penalty.back_off * self.tolerances
@@ -161,7 +168,9 @@ class State:
 
     def iterate(self, solution: QpSolution, kinks: Array | None) -> Iterate:
         """The iterate, certified with the multipliers of its QP."""
-        scaled, m, v = self.scaled, self.scaled.m, solution.multipliers
+        scaled = self.scaled
+        m = self.scaled.m
+        v = solution.multipliers
         # B grows without bound where a constraint's gradient vanishes at the solution.
         stiff = (
             len(self.linearity.nonlinear) > 0
@@ -210,14 +219,18 @@ class State:
 
     def update(self, solution: QpSolution, c: Certificate, result: "LineSearchResult") -> None:
         """Move to the point that the line search found, and update all that depends on the step."""
-        old, new, length, m = self.point, result.point, result.length, self.scaled.m
+        old = self.point
+        new = result.point
+        length = result.length
+        m = self.scaled.m
         if new is None:
             return
         if result.waived:
             self._patience *= 2
         self._shortened = self._shortened + 1 if result.backtracked and length > MILD_CUT else 0
         if new is not old and not self.linearity.confirm(old, new):
-            new, length = old, 0.0
+            new = old
+            length = 0.0
         self.penalty.update(c, solution.step, self.scaled.norms[:m])
         p = solution.multipliers
         if length < 1:  # the fixed sums are met in full even so
@@ -242,7 +255,8 @@ class State:
 
     def _update_model(self, old: Point, s: Array, y: Array, t: float) -> None:
         """Take the changes s in x and y in the gradient of f since `old`, which are overwritten."""
-        new, v = self.point, self.p[: self.scaled.m]
+        new = self.point
+        v = self.p[: self.scaled.m]
         nonlinear = len(self.linearity.nonlinear) > 0
         if nonlinear:
             y += new.J.tdot(v) - old.J.tdot(v)
@@ -265,7 +279,9 @@ def _secants(problem: Problem, point: Point, scale: Array) -> Array:
 
     A function whose gradient is zero shows no unit at x itself. Other entries are 1.
     """
-    x, h, m = point.x, problem.h, point.J.m
+    x = point.x
+    h = problem.h
+    m = point.J.m
     slopes = np.zeros(m + len(h.base.sums) + 1)
     if not (np.count_nonzero(point.g) and point.J.lengths()[problem.A.m :].all()):
         size = largest(x / scale) or 1.0

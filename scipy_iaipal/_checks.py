@@ -18,11 +18,11 @@ NOT_REAL = str | bytes | complex | None
 PLAIN = {float, int, np.float64}  # types that hold no mask
 
 
-def real_array(value: Any, name: str, output: bool = False, complex_step: bool = False) -> Array:
+def real_array(value: Any, name: str, output: bool = False, may_be_complex: bool = False) -> Array:
     """A float64 copy of an argument, or of the `output` of a user's function.
 
-    Masked entries are refused in an argument, and are NaN in an output. Complex values are refused
-    outside a `complex_step`, in which they stay complex.
+    Masked entries are refused in an argument, and are NaN in an output. Complex values are refused,
+    unless the array `may_be_complex`.
     """
     if type(value) is np.ndarray and value.dtype.kind in "biuf":
         return value.astype(float, order="C")
@@ -31,7 +31,7 @@ def real_array(value: Any, name: str, output: bool = False, complex_step: bool =
         kind = array.dtype.kind
         # NumPy would read None as NaN, a string as the number that it spells, and 1j as 0.
         junk = kind == "O" and any(isinstance(entry, NOT_REAL) for entry in array.flat)
-        if kind in "biufO" + "c" * complex_step and value is not None and not (junk and output):
+        if kind in "biufO" + "c" * may_be_complex and value is not None and not (junk and output):
             return array.astype(complex if kind == "c" else float, order="C")
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of real numbers: {error}") from None
@@ -54,9 +54,9 @@ def unmasked(value: Any, gaps: bool) -> Any:
     return value.toarray() if sp.issparse(value) else value
 
 
-def finite_array(value: Any, name: str) -> Array:
+def finite_array(value: Any, name: str, may_be_complex: bool = False) -> Array:
     """A float64 copy with no NaN or infinity."""
-    array = real_array(value, name)
+    array = real_array(value, name, False, may_be_complex)
     if not finite(array):
         raise ValueError(f"{name} must be finite, but holds NaN or infinity")
     return array

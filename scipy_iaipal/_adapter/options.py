@@ -61,11 +61,11 @@ def check_derivative(value: Any, name: str) -> None:
         warn(f"{name} is ignored: it must be callable, but is of type {type(value).__name__}.")
 
 
-def steps(value: Any, name: str, n: int) -> Array | None:
+def steps(value: Any, name: str, n: int, least: float = 0.0) -> Array | None:
     """The n difference steps for one step, or one for each variable; None if none is given."""
     if value is None:
         return None
-    lengths = abs(finite_array(value, f"`{name}`")).ravel()
+    lengths = abs(finite_array(value, f"`{name}`")).ravel() + least
     if lengths.size not in (1, n) or not lengths.all():
         raise ValueError(f"`{name}` must be a nonzero number, or {n} of them, got {value!r}")
     return lengths + np.zeros(n)

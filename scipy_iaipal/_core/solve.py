@@ -12,7 +12,9 @@
 """
 
 from collections import Counter
+from collections.abc import Callable
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -47,10 +49,17 @@ MANY_CONSTRAINTS = 500  # under more, SQP takes too long to find the zeros of an
 ASIDE = 0.03  # share of their sizes by which variables move, to show whether constraints are linear
 
 
+class Fit(NamedTuple):
+    """What the default can use if f is a sum of squares."""
+
+    algorithm: Algorithm  # the Levenberg-Marquardt method
+    lower_point: Callable[[Candidate], Array | None]  # seeks one, if a parameter is undetermined
+
+
 def default(
-    problem: Problem, start: Certificate, record: Recorder, fit: Algorithm | None = None
+    problem: Problem, start: Certificate, record: Recorder, fit: Fit | None = None
 ) -> Outcome:
-    """Solve a problem. `fit` is the Levenberg-Marquardt method, if f is a sum of squares."""
+    """Solve a problem."""
     return _Run(problem, start, record, fit).solve()
 
 
@@ -58,7 +67,7 @@ class _Run:
     """The state of a run of the default method."""
 
     def __init__(
-        self, problem: Problem, start: Certificate, record: Recorder, fit: Algorithm | None
+        self, problem: Problem, start: Certificate, record: Recorder, fit: Fit | None
     ) -> None:
         self.problem, self.start, self.record, self.fit = problem, start, record, fit
         self.monitor = ConvergenceMonitor(problem)
@@ -101,7 +110,7 @@ class _Run:
         self.tries: Counter[str] = Counter()
         self._move_to(c)
         if self.fit is not None:
-            self._switch(self.fit)
+            self._switch(self.fit.algorithm)
             return
         if warm and warm.kinked and self._nonsmooth("warm start"):
             return
@@ -189,6 +198,8 @@ class _Run:
 
     def _lower_point(self, at: Candidate) -> Array | None:
         """One is sought where a phase has converged, or has stalled in what may be a valley."""
+        if self.fit and (guess := self.fit.lower_point(at)) is not None:
+            return guess
         if not at.passes:
             hopeless = self.nonsmooth or self.phase.exit in HOPELESS
             return self.restarts.lower_point(at) if at.in_valley and not hopeless else None
@@ -220,7 +231,9 @@ class _Run:
         suits_full_hessian = problem.suits_sqp and len(c.residual) + len(c.v) <= FULL_ORDER
         wants_full_hessian = Event.ILL_CONDITIONED in events and suits_full_hessian
         restorable = problem.functions is not None and not problem.feasibility_only
-        if self.phase.exit in HOPELESS:
+        # Where noise has stalled a fit, the other algorithms would only take wilder steps.
+        noisy_fit = ended and self.at.gauss_newton and problem.accuracy.noisy and not blocked
+        if self.phase.exit in HOPELESS or noisy_fit:
             pass
         elif ended and self.nonsmooth:
             self._leave_nonsmooth()

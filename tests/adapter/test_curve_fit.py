@@ -138,7 +138,7 @@ def test_gaps_and_full_output():
     assert popt == pytest.approx(np.polyfit(T[kept], Y[kept], 2, w=1 / sigma[kept])[::-1])
     assert ier == 1 and len(info["fvec"]) == 24 and info["result"].success and np.isnan(y[4])
     with pytest.raises(RuntimeError, match="Optimal parameters not found"):
-        curve_fit(parabola, T, Y, maxfev=1)
+        curve_fit(lambda t, a, k: a * np.exp(k * t), T, Y, maxfev=1)
 
 
 @pytest.mark.parametrize(

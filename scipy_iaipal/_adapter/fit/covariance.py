@@ -1,68 +1,126 @@
-"""The covariance of fitted parameters, along the active constraints.
+"""The covariance of fitted parameters along the active constraints, and which are undetermined.
 
-With Z a basis of the directions that keep to those, it is Z (Z'J'JZ)^-1 Z'. It comes from the
-singular values of JZ, with the columns of J at unit length so that no parameter's unit matters.
+With Z a basis of the directions that keep to those, it is Z (Z'J'JZ)^-1 Z'. It is found as W'W,
+from the singular values of JZ, with the columns of J at unit length so that no unit matters. Each
+row of W is then an axis of the confidence ellipsoid.
 """
+
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 from scipy.linalg import null_space
 
 from ..._core.algorithms.levenberg_marquardt.hessian import singular_values
-from ..._core.model.arrays import EPS, TINY, Array
+from ..._core.derivatives.domain import FARTHEST
+from ..._core.derivatives.noise import roughness
+from ..._core.linalg.dense import Singular
+from ..._core.model.arrays import CLEAR, EPS, TINY, Array, norm
 from ..._core.model.matrix import Matrix
+from ..._core.model.problem import Problem
+from ..._core.termination.candidate import Candidate
 from ..active import active_set
 from ..messages import first_few
 from ..options import warn
-from .form import Fit, weighted_jacobian
-from .residuals import as_array
+from .residuals import Residuals, as_array, weighted_jacobian
 
 DEPENDENT = 1e-8  # relative singular value of unit normals, below which they are dependent
 INVOLVED = 1e-3  # share of a direction that the data miss, at which a parameter is named
+NO_EFFECT = 1e-7  # share of the residuals that a move of a parameter by its size has to change
+SPAN = 3.0  # standard errors on either side of x, over which a rough model is differenced
+ROUNDS = 8  # the most times, since the standard errors follow from those differences
+
+Axes = tuple[Array, Array]  # W for unit variance, and the mask of the undetermined parameters
 
 
-def covariance(form: Fit, absolute: bool, names: list[str]) -> Array:
-    """The n x n matrix for a fit that has succeeded; infinite, with a warning, if there is none.
+def covariance(
+    problem: Problem, f: Residuals, at: Candidate, absolute: bool, names: list[str]
+) -> Array:
+    """The n x n matrix at the end of a fit; infinite, with a warning, if there is none.
 
     The residuals have unit variance if `absolute`, and else the one that the misfit shows.
     """
+    point = at.certificate.point
     with np.errstate(all="ignore"):
-        matrix, undetermined, freedom = _unit_covariance(form)
-    if len(undetermined):
-        shown = [f"`{names[j]}`" if j < len(names) else f"p[{j}]" for j in undetermined]
+        W, lost = axes(problem, f, at, certified=at.passes)
+        freedom = f.m - len(W)
+        deviation = 1.0 if absolute else (2 * point.f / max(freedom, 1)) ** 0.5
+        if len(W) and not (at.iterate.convex or f.exact):
+            with suppress(Singular):  # the model may fail nearby
+                W, lost = _by_secants(problem, f, at, deviation) or (W, lost)
+    if lost.any():
+        shown = [f"`{names[j]}`" if j < len(names) else f"p[{j}]" for j in lost.nonzero()[0]]
         why = f"the data do not determine {first_few(shown)}"
     elif not absolute and freedom <= 0:
         why = "no data are left over to show the noise. Give `sigma`, with `absolute_sigma=True`"
     else:
-        if not form.problem.h.polyhedral:
+        if not problem.h.polyhedral:
             warn("The covariance leaves out `prox`. Write it as `constraints`, if it is active.")
-        return matrix if absolute else 2 * form.end.point.f / freedom * matrix
+        return np.asarray(deviation**2 * W.T @ W)
     warn(f"Covariance of the parameters could not be estimated: {why}.")
-    return np.full_like(matrix, np.inf)
+    return np.full((f.n, f.n), np.inf)
 
 
-def _unit_covariance(form: Fit) -> tuple[Array, Array, int]:
-    """The matrix for unit variance, the undetermined parameters, and the degrees of freedom."""
-    problem = form.problem
-    c = form.end
-    x = c.point.x
-    lin = form.f.linearisation(x)
+def axes(
+    problem: Problem, f: Residuals, at: Candidate, least: float = NO_EFFECT, certified: bool = False
+) -> Axes:
+    """Those at the end of a fit.
+
+    A parameter is undetermined if it moves along a direction whose effect is below the share
+    `least` of the residuals. The Jacobian's errors count against an effect if it is `certified`.
+    Otherwise they may be as large as any effect, as they are beside a jump, and count for one.
+    """
+    c = at.certificate
+    x, lin = c.point.x, f.linearisation(c.point.x)
     free, active, normals = active_set(problem, c.point, c.v)
-    J = as_array(weighted_jacobian(lin))[:, free]
-    lengths = np.linalg.norm(J, axis=0)
-    lengths = np.where(lengths, lengths, 1 / (problem.h.typical_x(x)[free] + TINY))
-    N = Matrix(as_array(normals)[active][:, free] / lengths)
-    Z = null_space(N.scaled(N.unit_factors()).data, DEPENDENT) if N.data.size else np.eye(N.n)
-    matrix = np.zeros((len(x), len(x)))
-    freedom = len(J) - Z.shape[1]
+    J = as_array(weighted_jacobian(lin))
+    sizes = np.maximum(problem.h.typical_x(x), abs(problem.x0)) + TINY
+    errors = 0 * x
+    if lin.errors:
+        errors = np.hypot.reduce(as_array(weighted_jacobian(lin, lin.errors.jacobian)))
+    if not certified:
+        J, errors = np.concatenate((J, np.diag(errors))), 0 * x
+    J = np.nan_to_num(J, posinf=0, neginf=0)
+    lengths = np.hypot.reduce(J)
+    unseen = errors + max(J.shape) * EPS * lengths + (least * lin.norm + TINY**0.5) / sizes
+    lengths = np.maximum(lengths, unseen)
+    N, Z = Matrix(np.nan_to_num(as_array(normals)[active] / lengths)[:, free]), np.eye(f.n)[:, free]
+    if N.data.size:
+        Z = Z @ null_space(N.scaled(N.unit_factors()).data, DEPENDENT)
     if not Z.size:
-        return matrix, np.zeros(0), freedom
+        return Z.T, free & False
     sigma, Vt = singular_values(J / lengths @ Z)
     Vt = Vt @ Z.T
-    errors = max(J.shape) * EPS * lengths
-    if lin.errors:
-        of_J = as_array(weighted_jacobian(lin, lin.errors.jacobian))
-        errors += np.linalg.norm(of_J, axis=0)[free]
-    lost = sigma <= abs(Vt) @ (errors / lengths)
-    root = Vt[~lost] / sigma[~lost, None] / lengths
-    matrix[np.ix_(free, free)] = root.T @ root
-    return matrix, np.flatnonzero(free)[np.linalg.norm(Vt[lost], axis=0) > INVOLVED], freedom
+    lost = sigma <= abs(Vt) @ (unseen / lengths)
+    return Vt / sigma[:, None] / lengths, np.linalg.norm(Vt[lost], axis=0) > INVOLVED
+
+
+def _by_secants(problem: Problem, f: Residuals, at: Candidate, deviation: float) -> Axes | None:
+    """`axes` from central differences along them, if the model is rough or the fit has stalled.
+
+    An adaptive integrator makes small jumps. Between them, the slope is partly that of its error.
+    """
+    W, lost = axes(problem, f, at)
+    x, h = at.certificate.point.x, problem.h
+    lin, longest = f.linearisation(x), FARTHEST * h.typical_x(x) + TINY
+
+    def moves(share: float) -> Array:
+        d = share * deviation * W
+        return np.asarray(d / np.maximum(abs(d / longest).max(axis=1, keepdims=True), 1))
+
+    def sampled(points: Any) -> Any:
+        return np.array([f.sample(h.clip(y)) for y in points]) * lin.roots
+
+    if lost.any():
+        return None
+    if at.passes:
+        jumps = roughness(sampled, x, lin.r * lin.roots, moves(1 / SPAN).mean(axis=0))
+        if not norm(jumps) > deviation / CLEAR:
+            return None
+    for _ in range(ROUNDS):
+        above, below = h.clip(x + moves(SPAN)), h.clip(x - moves(SPAN))
+        sigma, Vt = singular_values((sampled(above) - sampled(below)).T)
+        W = Vt / sigma[:, None] @ (above - below)
+        if sigma[-1] > SPAN * deviation:  # at least half of what W had predicted
+            break
+    return W, lost

@@ -9,7 +9,9 @@ from scipy.optimize import OptimizeResult
 
 from ..._checks import Limits, callable_
 from ..._core.model.arrays import Array
+from ..._core.model.status import Status
 from ..functions import AnyFunction, listed, parameters
+from ..options import warn
 from ..simulation import OutputConstraint
 from ..solver import start_vector
 from .arguments import box
@@ -18,6 +20,8 @@ from .data import Data, checked_data
 from .least_squares import fitted
 
 STEERING = "epsfcn", "factor", "diag"  # of SciPy's `leastsq`, which only steer its algorithm
+TOLERANCES = "ftol", "xtol", "gtol"  # unlike `least_squares`, it takes any
+STUCK = Status.STALLED, Status.NOT_FINITE  # at such an ending, SciPy returns the fit that it has
 
 
 def curve_fit(
@@ -80,12 +84,12 @@ def curve_fit(
         `nfev`, `fvec`, and the whole `result` of `least_squares`.
     mesg : str
     ier : int
-        1.
+        1, or 2 for a fit that has stalled. That draws an `OptimizeWarning`.
 
     Raises
     ------
     RuntimeError
-        If the fit does not succeed.
+        If a budget runs out, the constraints are not met, or `jac` is wrong.
 
     Examples
     --------
@@ -114,10 +118,11 @@ def curve_fit(
     jac = kwargs.pop("Dfun", None) if jac is None else jac
     shared = any(isinstance(c, OutputConstraint) for c in constraints)
     data = Data(f, jac, x, y, weights, kwargs.pop("col_deriv", False), shared)
-    for name in STEERING:
+    for name in STEERING + TOLERANCES * like_leastsq:
         kwargs.pop(name, None)
     kwargs.setdefault("max_nfev", kwargs.pop("maxfev", None) or None)
     result, form = fitted(
+        x,
         data.residuals,
         start,
         data.jacobian if callable(jac) else jac or "2-point",
@@ -127,14 +132,16 @@ def curve_fit(
         **kwargs,
     )
     if not result.success:
-        raise RuntimeError(f"Optimal parameters not found: {result.message}")
-    pcov = covariance(form, absolute_sigma, names)
+        if result.reason not in STUCK or not form.end or form.end.certificate.infeasibility > 1:
+            raise RuntimeError(f"Optimal parameters not found: {result.message}")
+        warn(f"The fit is the best that was found, but is not certified. {result.message}")
+    pcov = covariance(form.problem, form.f, form.end, absolute_sigma, names)
     if not full_output:
         return result.x, pcov
     info = {"nfev": result.nfev, "fvec": result.fun, "result": result}
     if like_leastsq:
         info |= _factors(result)
-    return result.x, pcov, info, result.message, result.status
+    return result.x, pcov, info, result.message, 1 if result.success else 2
 
 
 curve_fit.__module__ = "scipy_iaipal"
@@ -163,7 +170,7 @@ def _factors(result: OptimizeResult) -> dict[str, Array]:
     J = result.jac
     if not isinstance(J, np.ndarray) or len(J) < J.shape[1]:
         return {}
-    Q, R, order = qr(J, mode="economic", pivoting=True)
+    Q, R, order = qr(J, mode="economic", pivoting=True, check_finite=False)
     return {
         "fjac": np.pad(R.T, ((0, 0), (0, len(J) - len(R)))),
         "ipvt": order,

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,10 @@ class Data:
 
     def residuals(self, p: Array) -> Any:
         """The weighted residuals."""
-        return self._first(self._weighted_residuals, self.f(self.x, *p))
+        r = self._first(self._weighted_residuals, self.f(self.x, *p))
+        if type(r) is np.ndarray and r.dtype.kind == "c" and not np.iscomplexobj(p[0] + self.y):
+            raise ValueError("the value of `f` must be real, as `ydata` is")
+        return r
 
     def jacobian(self, p: Array) -> Any:
         """Their Jacobian."""
@@ -44,7 +48,7 @@ class Data:
     def _weighted_residuals(self, model: Any) -> Any:
         # Anything but NumPy's numeric arrays and JAX's, such as a pandas Series or a list.
         if (type(model) is not np.ndarray or model.dtype == object) and not hasattr(model, "aval"):
-            model = real_array(model, "the value of `f`", output=True, complex_step=True)
+            model = real_array(model, "the value of `f`", output=True, may_be_complex=True)
         try:
             r = (model - self.y).ravel()
         except ValueError:
@@ -55,7 +59,7 @@ class Data:
 
     def _weighted_jacobian(self, J: Any) -> Any:
         if not sp.issparse(J):
-            J = real_array(J, "the value of `jac`", True)
+            J = real_array(J, "the value of `jac`", True, np.iscomplexobj(self.y))
         return self._weighted(J.T if self.transposed else J)
 
     def _weighted(self, A: Any) -> Any:
@@ -79,7 +83,7 @@ def checked_data(
     if nan_policy not in POLICIES:
         raise ValueError(f"nan_policy must be one of {{None, 'raise', 'omit'}}, got {nan_policy!r}")
     strict = nan_policy is None if check_finite is None else check_finite
-    read = finite_array if strict else real_array
+    read = partial(finite_array if strict else real_array, may_be_complex=True)
     if nan_policy:  # it applies to masked entries too
         xdata, ydata, sigma = (
             unmasked(each, True) if np.ma.isMA(each) else each for each in (xdata, ydata, sigma)
@@ -97,7 +101,7 @@ def checked_data(
         wanted = f"a scalar, or have shape ({m},) or ({m}, {m})"
         raise ValueError(f"`sigma` must be {wanted}, not {spread.shape}")
     if nan_policy and not strict:
-        gaps = np.isnan(real_array(x, "`xdata`"))
+        gaps = np.isnan(read(x, "`xdata`"))
         if gaps.any() or np.isnan(y).any():
             if nan_policy == "raise":
                 raise ValueError("The input contains nan values, in `xdata` or `ydata`")

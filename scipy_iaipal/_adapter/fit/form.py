@@ -8,24 +8,28 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 from scipy.sparse.linalg import aslinearoperator
 
+from ..._core import solve
 from ..._core.algorithms.levenberg_marquardt.method import fit
-from ..._core.algorithms.levenberg_marquardt.squares import Linearisation
+from ..._core.algorithms.levenberg_marquardt.separable import FEW_PARAMETERS
 from ..._core.driver import History
-from ..._core.model.arrays import EPS, finite, largest
+from ..._core.linalg.sparse import as_sparse
+from ..._core.model.arrays import largest
 from ..._core.model.iterate import Iterate
 from ..._core.model.matrix import Matrix
 from ..._core.model.problem import Problem
 from ..._core.model.status import Status
 from ..._core.phase import Method, Outcome
-from ..._core.solve import default
 from ..derivatives import Accuracy
 from ..functions import Functions
+from ..messages import first_few
 from ..result import Report
 from ..simulation import split_pair
 from ..solver import Form
 from .arguments import check_residuals
+from .covariance import axes
 from .loss import Loss
-from .residuals import Residuals
+from .residuals import Residuals, as_array, weighted_jacobian
+from .search import Search
 
 # SciPy's codes: positive for a success, 0 for a budget, and -2 for the callback.
 CODES = {
@@ -36,6 +40,7 @@ CODES = {
     Status.CALLBACK: -2,
 }
 FAILED = -1
+LARGEST_ARRAY = 1 << 27  # entries, or 1 GB; a larger Jacobian that was found to be sparse stays so
 
 
 @dataclass
@@ -44,8 +49,8 @@ class Fit(Form):
 
     call: Any  # holds the arguments of `least_squares`
     budget: float
-    start: str  # the caller's name for the first point
-    end: Any = None  # the last certificate
+    end: Any = None  # the `Candidate` that is returned
+    search: Search | None = None  # that of the default method
     residuals = True
 
     def objective(self, given: Functions, accuracy: Accuracy) -> Residuals:
@@ -61,7 +66,9 @@ class Fit(Form):
 
     def default(self, problem: Problem) -> Method:
         """The default, which starts with Levenberg-Marquardt wherever SQP would suit."""
-        return partial(default, fit=partial(fit, squares=self.f)) if problem.suits_sqp else default
+        self.search = Search(problem, self.f, self.call.xdata)
+        fitting = solve.Fit(partial(fit, squares=self.f), self.search.lower_point)
+        return partial(solve.default, fit=fitting if problem.suits_sqp else None)
 
     def report(self, problem: Problem, *parts: Any) -> Report:
         """The builder of SciPy's fields."""
@@ -91,12 +98,14 @@ class _FitReport(Report):
         x = result.x
         J = None
         if end.at:
-            self.form.end = end.at.certificate
-            J = weighted_jacobian(f.linearisation(x)).data
-            J = aslinearoperator(J) if f.operator else J
+            self.form.end = end.at
+            J = _as_in_scipy(weighted_jacobian(f.linearisation(x)), f, self.form.call.jac_sparsity)
+            if not end.at.iterate.convex and f.n <= FEW_PARAMETERS:
+                lost = axes(self.problem, f, end.at, certified=end.at.passes)[1].nonzero()[0]
+                if len(lost):
+                    names = first_few([f"x[{j}]" for j in lost])
+                    result.message += f" The residuals do not determine {names}."
             result.optimality = largest(result.residual)
-        elif not finite(f.residuals(x)):
-            raise ValueError(f"Residuals are not finite in the initial point, `{self.form.start}`.")
         at_bounds = (x >= h.upper).astype(int) - (x <= h.lower)
         result.update(
             grad=result.jac,
@@ -110,9 +119,12 @@ class _FitReport(Report):
         return self._renamed(result)
 
 
-def weighted_jacobian(lin: Linearisation, J: Matrix | None = None) -> Matrix:
-    """J, with row factors for which J'J is the Gauss-Newton Hessian, kept positive.
-
-    By default it is the linearisation's own.
-    """
-    return (J or lin.J).scaled(np.sqrt(np.maximum(lin.curvatures, EPS)))
+def _as_in_scipy(J: Matrix, f: Residuals, pattern: Any) -> Any:
+    """The Jacobian in the type that SciPy returns, whatever pattern was found for it."""
+    if f.operator:
+        return aslinearoperator(J.data)
+    if f.exact:
+        return J.data
+    if pattern is not None or J.m * J.n > LARGEST_ARRAY:
+        return as_sparse(J).data
+    return as_array(J)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import partial
 from inspect import signature
 from types import SimpleNamespace
@@ -11,6 +12,8 @@ import numpy as np
 from scipy.optimize import Bounds, OptimizeResult
 
 from ..._checks import choice, number
+from ..._core.model.arrays import TINY, finite
+from ..._core.model.status import Stop
 from ..functions import AnyFunction, gathered
 from ..method import choose
 from ..options import IAIPAL, SCHEMES, Options, parse, steps
@@ -94,17 +97,17 @@ def least_squares(
     >>> least_squares(lambda x: x - [3, 4], [1, 0], constraints=circle).x.round(6)
     array([0.6, 0.8])
     """
-    return _fitted(SimpleNamespace(**locals()), "x0")[0]
+    return _fitted(SimpleNamespace(**locals(), xdata=()), "x0")[0]
 
 
 least_squares.__module__ = "scipy_iaipal"
 
 
-def fitted(*given: Any, **named: Any) -> tuple[OptimizeResult, Fit]:
+def fitted(xdata: Any, *given: Any, **named: Any) -> tuple[OptimizeResult, Fit]:
     """`least_squares` for `curve_fit`, which calls the start `p0`; and the form that it solved."""
     call = signature(least_squares).bind(*given, **named)
     call.apply_defaults()
-    return _fitted(SimpleNamespace(**call.arguments), "p0")
+    return _fitted(SimpleNamespace(**call.arguments, xdata=xdata), "p0")
 
 
 def _fitted(call: SimpleNamespace, start: str) -> tuple[OptimizeResult, Fit]:
@@ -128,8 +131,15 @@ def _fitted(call: SimpleNamespace, start: str) -> tuple[OptimizeResult, Fit]:
     )
     args = tuple(call.args) if np.iterable(call.args) else call.args
     given = gathered(fun, args, jac, None, None, call.constraints)
-    form = Fit(call, budget, start)
+    form = Fit(call, budget)
     result = solve(given, x, bounds, call.callback, options, choose, form)
+    if start == "p0" and form.search and result.cost == math.inf:  # the model overflows there
+        with np.errstate(all="ignore"), suppress(Stop):
+            guess = form.search.lowest_guess(x, lower < upper, math.inf)
+            if guess is not None:
+                result = solve(given, guess, bounds, call.callback, options, choose, form)
+    if not finite(result.fun):
+        raise ValueError(f"Residuals are not finite in the initial point, `{start}`.")
     if call.verbose and not options.disp:
         print(result.message)
     if call.verbose:
@@ -148,7 +158,7 @@ def _options(call: SimpleNamespace, n: int) -> Options:
         "finite_diff": None
         if own
         else choice(call.jac, "`jac`, unless callable or True,", SCHEMES),
-        "finite_diff_rel_step": steps(call.diff_step, "diff_step", n),
+        "finite_diff_rel_step": steps(call.diff_step, "diff_step", n, TINY),  # 0 gets the default
         "disp": call.verbose == 2,
         "workers": call.workers,
     }

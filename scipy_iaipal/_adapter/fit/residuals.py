@@ -1,16 +1,18 @@
 """A function that returns residuals, as an objective. The residuals are differenced, not f."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
-from ..._checks import sparsity
+from ..._checks import real_array, sparsity
 from ..._core.algorithms.levenberg_marquardt.squares import Linearisation
-from ..._core.model.arrays import Array
+from ..._core.model.arrays import EPS, Array, finite
 from ..._core.model.functions import Errors
 from ..._core.model.matrix import Matrix
 from ..._core.model.status import Status, Stop
-from ..calls import Memo
+from ..calls import Memo, UserFunction, escaping
 from ..derivatives import Accuracy
 from ..functions import Functions
 from ..matrices import MatrixReader
@@ -20,6 +22,20 @@ from .loss import Loss
 REMEMBERED_ENTRIES = 1 << 22  # of residuals, and of Jacobians
 FEWEST = 4  # of either, that are remembered whatever their size
 MOST = 64  # of either, that are ever remembered
+
+
+class _ResidualFunction(UserFunction):
+    """If its first value is complex, it has the real parts and then the imaginary ones."""
+
+    is_complex = False
+
+    def checked(self, value: Any, x: Any = 0.0) -> Array:
+        if self.size is None:
+            self.is_complex = np.iscomplexobj(value)
+        if self.is_complex:
+            value = real_array(value, self.name, True, True).ravel()
+            value = np.concatenate((value.real, value.imag))
+        return super().checked(value, x)
 
 
 class Residuals(Objective):
@@ -36,6 +52,9 @@ class Residuals(Objective):
         self, given: Functions, accuracy: Accuracy, loss: Loss, pattern: Any, budget: float
     ) -> None:
         self._wrap(given, accuracy, None)
+        self.fun: _ResidualFunction = _ResidualFunction(
+            given.fun, "`fun`", self.work.count_values, given.args
+        )
         self.loss = loss
         self.budget = budget
         first = self._value(self.x0)
@@ -49,7 +68,7 @@ class Residuals(Objective):
         self._linearisations: Memo[Linearisation] = Memo(_capacity(self.m * self.n))
         if not self.exact:
             if pattern is not None:
-                pattern = sparsity(pattern, "`jac_sparsity`", self._shape)
+                pattern = sparsity(self._in_parts(pattern, 1 + 1j), "`jac_sparsity`", self._shape)
             self._register_differences(self.m, pooled=True, sparsity=pattern)
         elif self.given_derivative(self.x0).explicit:
             self._noise = accuracy.given(self.residuals, self._gradient, "jac[{}, {}]".format)
@@ -78,14 +97,32 @@ class Residuals(Objective):
 
     residuals = Objective.value  # r(x)
 
+    def sample(self, x: Array) -> Array:
+        """r at a guess of ours, or NaN if the model fails there. It counts as a difference's."""
+        return self._values.get(x, self._sample)  # type: ignore[no-any-return]
+
+    def _sample(self, x: Array) -> Array:
+        with suppress(ArithmeticError, ValueError):
+            if not self.is_excluded(x):
+                self._count_samples(1)
+                return self.fun.checked(escaping(self.fun.function, x.copy(), *self.fun.args))
+        return np.full(self.m, np.nan)
+
     def value(self, x: Array) -> float:
         """f(x)."""
         value = self._losses.get(x, lambda _: self.loss.value(self.residuals(x)))
         self.work.note_value(x, value)
         return value
 
+    def _in_parts(self, J: Any, factor: complex = 1) -> Any:
+        """A matrix for complex residuals, times a factor: its real part over its imaginary part."""
+        if not self.fun.is_complex:
+            return J
+        J = factor * (J if sp.issparse(J) else np.atleast_2d(J))
+        return (sp.vstack if sp.issparse(J) else np.vstack)([J.real, J.imag])
+
     def _checked(self, gradient: Any) -> Matrix:
-        J = self._read(self.accuracy.notice(gradient))
+        J = self._read(self.accuracy.notice(self._in_parts(gradient)))
         if J.explicit:
             return J
         self.operator = True
@@ -109,15 +146,26 @@ class Residuals(Objective):
         if not probe:
             self.accuracy.domain.visit(x)
         lin = self._linearise(x, probe)
-        if not probe:
+        g = lin.J.tdot(lin.derivatives)
+        if finite(g) and not probe:
             self._linearisations.replace(x, lin)
         errors = _errors_of_sum(lin) if lin.J.explicit else self._noise.errors(x)
-        return lin.J.tdot(lin.derivatives), errors
+        return g, errors
+
+
+def weighted_jacobian(lin: Linearisation, J: Matrix | None = None) -> Matrix:
+    """J, with row factors for which J'J is the Gauss-Newton Hessian, kept positive.
+
+    By default it is the linearisation's own.
+    """
+    return (J or lin.J).scaled(np.sqrt(np.maximum(lin.curvatures, EPS)))
 
 
 def as_array(J: Matrix) -> Any:
     """The entries of an array, a sparse array or an operator."""
-    return J.data if J.dense else J.data @ np.eye(J.n)
+    if J.explicit:
+        return J.data if J.dense else J.data.toarray()
+    return J.data @ np.eye(J.n)
 
 
 def _capacity(size: int) -> int:

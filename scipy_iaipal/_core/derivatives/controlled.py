@@ -92,6 +92,8 @@ class Controlled:
         self.noise, self.noise_at = noise + EPS / 2 * abs(value) * ~constant, x
         if self.rough:
             self.noise += self._roughness(x, value)
+            if self.steps.settings.pooled:  # one line can miss the jumps of some residuals
+                self.noise = np.maximum(self.noise, np.mean(self.noise**2) ** 0.5)
 
     def jacobian(self, x: Array, value: Array, terms: Array, retry: bool = True) -> BoundedJacobian:
         """The Jacobian at x, where the outputs are `value`, and are sums of about `terms`."""

@@ -26,6 +26,7 @@ _Factoriser = Callable[[Any], _Factors]  # takes a CSC matrix
 DENSE_ORDER = 60  # a matrix of this order or less is factored as a dense one
 DENSE_SHARE = 0.15  # a matrix with this share of its entries is factored as a dense one
 UNCHECKED_ORDER = 4000  # up to this order, no fill can make a factorisation take too long
+HUBS = np.inf, 10  # for `sparse.front`; the second sets the cameras of a bundle adjustment apart
 REFINEMENTS = 6  # the most steps of iterative refinement
 REFINED = 1e-9  # relative residual at which refinement stops
 USABLE = 1e-5  # relative residual above which the factors count as singular
@@ -176,7 +177,9 @@ def _factoriser(pattern: Any) -> _Factoriser:
     """The one that suits a symmetric pattern."""
     order = pattern.shape[0]
     dense = order <= DENSE_ORDER or pattern.nnz > DENSE_SHARE * order**2
-    if order > UNCHECKED_ORDER and (dense or sparse.front(pattern) > sparse.FRONT_LIMIT):
+    if order > UNCHECKED_ORDER and (
+        dense or all(sparse.front(pattern, hub) > sparse.FRONT_LIMIT for hub in HUBS)
+    ):
         raise TooDense
     if dense:
         return _bunch_kaufman

@@ -127,10 +127,13 @@ def minimum_degree(pattern: Any) -> Array:
     return place
 
 
-def front(pattern: Any) -> float:
-    """The typical width of a symmetric pattern's envelope, its few dense rows aside."""
+def front(pattern: Any, hub: float = np.inf) -> float:
+    """The typical width of a symmetric pattern's envelope, with its few dense rows as a border.
+
+    A row also counts as dense if it has over `hub` times the usual number of entries.
+    """
     counts = np.diff(pattern.indptr)
-    keep = np.flatnonzero(~is_long(counts, 4 * len(counts)))
+    keep = np.flatnonzero(~is_long(counts, 4 * len(counts)) & (counts < hub * np.median(counts)))
     dense_rows = len(counts) - len(keep)
     if dense_rows > min(FRONT_LIMIT, len(keep)):
         return float(len(counts))

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .arrays import NOISE, Array, clip, finite
-from .functions import Accuracy, ConstraintFunctions, Objective
+from .functions import Accuracy, ConstraintFunctions, Errors, Objective
 from .matrix import Matrix, stack
 from .nonsmooth import Nonsmooth
 from .point import Point
@@ -113,6 +113,13 @@ class Problem:
         values = self.functions.values(x)
         return np.concatenate([self.A.dot(x), values]) if self.A.m else values
 
+    def jacobian(self, x: Array, probe: bool) -> tuple[Matrix, Errors | None]:
+        """That of the constraints, and the errors of c if it has any."""
+        if self.functions is None:
+            return self.A, None
+        J, errors = self.functions.jacobian(x, probe)
+        return stack([self.A, J], len(x)) if self.A.m else J, errors
+
     def violations(self, values: Array) -> Array:
         """How far each constraint, with these values, is above (+) or below (-) its limits."""
         return values - clip(values, self.lower, self.upper)
@@ -131,12 +138,9 @@ class Problem:
         g, f_errors = self.f.gradient(x, probe)
         if not finite(g):
             return None
-        J, c_errors, accuracy = self.A, None, self.accuracy
-        if self.functions is not None:
-            J, c_errors = self.functions.jacobian(x, probe)
-            if not J.is_finite():
-                return None
-            J = stack([self.A, J], len(x)) if self.A.m else J
+        (J, c_errors), accuracy = self.jacobian(x, probe), self.accuracy
+        if J is not self.A and not J.is_finite():
+            return None
         return Point(
             x, f, g, values, J, f_errors, c_errors, accuracy.uncontrolled, accuracy.version
         )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.arrays import CLEAR, TINY, Array, largest
+from ..model.arrays import CLEAR, TINY, Array, any_true, largest
 from ..model.point import Point
 from ..model.problem import Problem
 
@@ -54,6 +54,10 @@ def _bounds(
         visible = noise <= sy_terms or not problem.accuracy.differenced
         parabolic = abs(rise - sy / 2) <= OFF_PARABOLA * (abs(sy) + sy_terms / CLEAR**2) + noise
         if visible and parabolic:
+            # Far beyond one variable's size, the curvature in the others is not that at x.
+            far = abs(s) > size / PROBE
+            if any_true(far):
+                seen *= far
             diagonal = np.maximum(diagonal, seen * (seen / (sy_terms + TINY)) * (s != 0))
             terms = np.maximum(terms, seen / (largest(s / (size + TINY)) + TINY))
     return diagonal, np.maximum(terms, diagonal * size), change

@@ -78,7 +78,7 @@ def kkt_test(problem: Problem, c: Certificate, H: Curvature, typical: TypicalX) 
         noise_shares = (c.v != 0) * point.constraint_noise() / (point.J.abs_dot(lengths) + TINY)
         accuracy = max(accuracy, min(largest(shares), 1.0), min(largest(noise_shares), COARSEST))
 
-    stationary = not any_true(failing | coarse)
+    stationary = variation < np.inf and not any_true(failing | coarse)
     accuracy *= accuracy > problem.tol
     if problem.tolerances.stationarity is not None:  # it replaces both rules
         stationary = c.optimality + np.max(c.subgradient_error) <= problem.tolerances.stationarity

@@ -11,22 +11,29 @@ other from the augmented system, in which u = R d is a further unknown:
 
 from contextlib import suppress
 from functools import cache
+from inspect import signature
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg.lapack import dgesdd, dgesvd
+from scipy.linalg.lapack import dgeqrf, dgesdd, dgesvd
+from scipy.sparse.linalg import minres
 
 from ...linalg.dense import KktSolution, Singular, Solve, factor_dense, in_units
 from ...linalg.kkt import REFINED, REFINEMENTS, Kkt
 from ...linalg.sparse import pivoted_inverse
-from ...model.arrays import EPS, Array, any_true, finite, largest
-from ...model.matrix import Matrix, stack
+from ...model.arrays import EPS, FINEST, Array, any_true, finite, largest, norm
+from ...model.matrix import Matrix, operator, stack
+from ...model.work import Work
 
 BALANCE = 1e-5  # least factor on the block -I; at 1, pivoting on it would form R'R after all
 LEAST_CURVATURE = 0.02  # share of the curvature of R'R that S must leave, in every direction
 AUGMENTATION = 1e4  # curvature that equalities are taken to add along their normals, in that test
 STATIC = 1e-9  # on the diagonal, it makes static pivots safe; refinement takes it out again
+SHIFTS = 1e-7, 1e-5, 1e-3  # that are tried in its place, if there can be no other pivots
+# The argument of `minres` has had two names.
+ACCURACY = {"rtol" if "rtol" in signature(minres).parameters else "tol": 1e-7}
+TALL = 50  # rows for each column, from which the QR factorisation saves time
 FEW_COLUMNS = 8  # up to here, the QR iteration finds singular values faster than divide and conquer
 
 
@@ -36,6 +43,8 @@ class Hessian:
     R: Matrix
     S: Any = None
     damping = 0.0
+    least_damping: float
+    accurate = True  # whether every solve has been
     _key: Any = None
 
     def curvature(self, d: Array) -> float:
@@ -95,6 +104,7 @@ class DenseHessian(Hessian):
         sigma, Vt = singular_values(J)
         # Where J is all error, so is the gradient. Some curvature keeps x from wandering there.
         error = abs(Vt).dot(errors + len(Vt) * EPS)
+        self.regular = sigma[-1] > max(largest(error), BALANCE)
         if any_true(sigma <= error):
             sigma = np.where(sigma > error, sigma, np.maximum(caution * error**0.25, sigma))
         self._sigma, self._Vt = sigma, Vt
@@ -104,6 +114,10 @@ class DenseHessian(Hessian):
         """B^-1 g, where there are no equalities."""
         solution: Array = (self._Vt.dot(g) / (self._sigma**2 + self.damping)).dot(self._Vt)
         return solution
+
+    def whitened(self, w: Array) -> Array:
+        """R^-1 w."""
+        return np.asarray((w / self._sigma).dot(self._Vt))
 
     def add(self, S: Any, J: Matrix, equalities: Array) -> None:
         """Add S, modified so that B is positive definite along a mask of rows of J.
@@ -136,7 +150,11 @@ class DenseHessian(Hessian):
 
 def singular_values(A: Array) -> tuple[Array, Array]:
     """The n singular values of an m x n matrix, of which n - m may be zeros, and V'."""
+    if not finite(A):  # LAPACK might never return
+        raise Singular
     m, n = A.shape
+    if m > TALL * n:  # the triangular factor has the same, and spares the m x n matrix U
+        A, m = np.triu(dgeqrf(A)[0][:n]), n
     sigma = np.zeros(n)
     svd = dgesvd if n <= FEW_COLUMNS else dgesdd
     _, sigma[:m], Vt, info = svd(A, full_matrices=m < n)
@@ -145,15 +163,83 @@ def singular_values(A: Array) -> tuple[Array, Array]:
     return sigma, Vt
 
 
+class WideHessian(Hessian):
+    """R is a dense Jacobian with far more columns than rows. Systems are solved in its row space."""
+
+    least_damping = 1e-20
+
+    def __init__(self, R: Matrix) -> None:
+        self.R = R
+
+    def _factor(
+        self, J: Matrix, free: Array, rows: Array, diagonal: Array, below: Array, unit: float
+    ) -> Solve:
+        least = diagonal.min(initial=1.0)
+        scale = np.sqrt(least / diagonal)
+        Q, T = np.linalg.qr((np.concatenate((self.R.data, J.block(rows)))[:, free] * scale).T)
+        within = factor_dense(least * np.eye(len(T)), T.T, below, unit)
+
+        def solve(a: Array, b: Array) -> KktSolution:
+            inside = (a * scale).dot(Q)
+            z, both = within(inside, b)
+            outside = a * scale - Q.dot(inside)
+            outside *= norm(outside) > FINEST * norm(inside)  # else it is rounding
+            return scale * (Q.dot(z) + outside / least), both
+
+        return solve
+
+
+class IterativeHessian(Hessian):
+    """R is a sparse Jacobian whose factors would fill in. Systems are solved by MINRES.
+
+    With no active constraints that is LSMR (Fong and Saunders). `accurate` says whether each
+    solve has needed at most so many `iterations`; one that is cut short still points downhill.
+    """
+
+    least_damping = 1e-15
+
+    def __init__(self, R: Matrix, iterations: int, work: Work) -> None:
+        self.R, self._iterations, self._work = R, iterations, work
+
+    def factor(
+        self, J: Matrix, free: Array, rows: Array, dual_reg: Array, extra: Array | None = None
+    ) -> Solve:
+        """The solver for the `free` variables and these `rows` of J."""
+        k, R = len(free), Matrix(self.R.data[:, free])
+        N = Matrix(J.data[rows][:, free])
+        diagonal = self.damping + (0.0 if extra is None else extra)
+
+        def product(u: Array) -> Array:
+            self._work.check_time()
+            d, q = u[:k], u[k:]
+            return np.concatenate(
+                (R.tdot(R.dot(d)) + diagonal * d + N.tdot(q), N.dot(d) - dual_reg * q)
+            )
+
+        K = operator((k + N.m,) * 2, product, product).data
+
+        def solve(a: Array, b: Array) -> KktSolution:
+            u, unfinished = minres(
+                K, np.concatenate((a, b)), maxiter=self._iterations, **ACCURACY
+            )
+            self.accurate &= not unfinished
+            return u[:k], u[k:]
+
+        return solve
+
+
 class SparseHessian(Hessian):
     """R is the Jacobian itself. Static pivots are tried first, since they are far faster."""
 
     least_damping = 1e-15  # with less, rounding in g would move what R does not determine
     _static = True  # whether static pivots have served so far
 
-    def __init__(self, R: Matrix, J: Matrix, kkt: Kkt) -> None:
-        """`kkt` keeps its ordering from one iteration to the next."""
-        self.R, self._kkt = R, kkt
+    def __init__(self, R: Matrix, J: Matrix, kkt: Kkt, may_pivot: bool) -> None:
+        """`kkt` keeps its ordering from one iteration to the next.
+
+        Unless it `may_pivot`, static pivots must do, with the damping that they leave.
+        """
+        self.R, self._kkt, self._may_pivot = R, kkt, may_pivot
         self._stacked = stack([R, J], R.n)
         self._load((R.n, R.n))
 
@@ -185,8 +271,8 @@ class SparseHessian(Hessian):
         exact = np.zeros(kkt.order)  # the diagonal of the whole matrix, where it is kept
         exact[kept] = np.r_[diagonal, -below]
         unknown = exact != 0
-        safe = np.maximum(abs(exact), STATIC)
-        self._static = self._static and kkt.factor(safe[:n], safe[n:], unknown)
+        shifts = (np.maximum(abs(exact), shift) for shift in ([STATIC] if self._may_pivot else SHIFTS))
+        self._static = self._static and any(kkt.factor(d[:n], d[n:], unknown) for d in shifts)
 
         @cache
         def pivoted() -> Solve:
@@ -205,6 +291,10 @@ class SparseHessian(Hessian):
                     u += correction
                     if largest(correction) <= REFINED * largest(u):
                         return u[free], u[n + rows]
+                if self._static and not self._may_pivot:
+                    return u[free], u[n + rows]
+            if not self._may_pivot:
+                raise Singular
             self._static = False
             return pivoted()(a, b)
 

@@ -5,10 +5,12 @@ Hessian. Each iteration does the following.
 
 1. Scale the variables and build the subproblem's Hessian (`model.py`, `hessian.py`).
 2. Solve the subproblem with no damping (`subproblem.py`), and yield x with its multipliers.
-3. Find a damped step that lowers the merit function (`trust_region.py`). If there is none, ask for
+3. If the first step would move some parameter by more than its size, the start is poor. Then find
+   the linear parameters, and solve for them here and at later trial points (`separable.py`).
+4. Find a damped step that lowers the merit function (`trust_region.py`). If there is none, ask for
    better derivatives, and end if there are none.
-4. Reject the step if a parameter evaporates, that is, loses its effect on the residuals.
-5. Update the secant estimates of the second-order term (`secant.py`).
+5. Reject the step if a parameter evaporates, that is, loses its effect on the residuals.
+6. Update the secant estimates of the second-order term (`secant.py`).
 """
 
 from contextlib import suppress
@@ -17,12 +19,14 @@ import numpy as np
 
 from ...linalg.dense import Singular
 from ...linalg.kkt import TooDense
-from ...model.arrays import ROUNDING, TINY, Array, any_true, largest
+from ...model.arrays import ROUNDING, TINY, Array, any_true, irregular, largest
 from ...model.certificate import Certificate, certify
 from ...model.iterate import DerivativeRequest, ExitReason, Iterate, Iterates
 from ...model.problem import Problem
 from ..stall import StallDetector
+from .hessian import DenseHessian
 from .model import Model
+from .separable import FEW_PARAMETERS, separated
 from .squares import Linearisation, Squares
 from .subproblem import PENALTY, Step, Subproblem
 from .trust_region import SHRINK, TrustRegion
@@ -32,6 +36,8 @@ UNMET = 0.1  # share of the violation that a step leaves, if the linearisation i
 INCONSISTENT = 3  # inconsistent linearisations after which other algorithms take over
 POLISHED = 3.0  # relative step, in tolerances, below which fast convergence no longer delays a test
 EVAPORATED = 1e-3  # share of its effect with which a parameter is taken to have lost it
+PROBE = 1e-3  # relative length of the step that tests the Gauss-Newton matrix
+NEARLY_LINEAR = 0.3  # the most that it may miss of the curvature, were all of that in one direction
 REJECTIONS = 3  # the most steps of a run that are rejected because a parameter evaporates
 
 
@@ -50,7 +56,7 @@ def _iterate(problem: Problem, start: Certificate, squares: Squares, model: Mode
     v = np.append((problem.warm or start).v, np.zeros(len(problem.h.base.sums)))
     working_set = np.zeros(len(point.x) + len(v), int)
     inconsistent = rejections = 0
-    last_move = 0.0
+    last_move, first = 0.0, True
     while True:
         # Steps 1 and 2.
         lin = squares.linearisation(point.x)
@@ -64,14 +70,28 @@ def _iterate(problem: Problem, start: Certificate, squares: Squares, model: Mode
         if converging:
             vanishing = sub.hessian.curvature(undamped.d) > point.f
             converging = move > (ROUNDING if vanishing else POLISHED * problem.tol)
+        near = move < PROBE and not (converging or point.uncontrolled)
         iterate = _certified(sub, undamped, converging)
+        if near:
+            iterate = iterate._replace(convex=_is_nearly_linear(sub, squares, model.size))
         passes = yield iterate
         inconsistent += iterate.inconsistent
         if inconsistent > INCONSISTENT:
             return ExitReason.UNSUITED
 
         # Step 3.
-        trial = region.search(sub, undamped)
+        if first and move > 1 and model.dense and len(point.x) <= FEW_PARAMETERS:
+            first = False
+            x, linear = separated(problem, squares, point.x)
+            if linear.any():
+                model.linear = linear
+                if problem.f.value(x) < point.f or not sub.feasible:
+                    point = problem.point(x) or point
+                continue
+        first = False
+
+        # Step 4.
+        trial = region.search(sub, undamped, model.linear)
         if trial is None or detector.stalled(iterate.certificate, trial.reduction, passes):
             yield DerivativeRequest(point, stalled=True, thorough=not point.uncontrolled)
             new = problem.refined(point)
@@ -81,7 +101,7 @@ def _iterate(problem: Problem, start: Certificate, squares: Squares, model: Mode
             continue
         last_move = move if trial.step is undamped else 0.0
 
-        # Steps 4 and 5.
+        # Steps 5 and 6.
         new = problem.point(trial.x)
         may_reject = rejections < REJECTIONS
         if new and may_reject and _evaporates(sub, new.x, squares.linearisation(new.x)):
@@ -110,6 +130,22 @@ def _certified(sub: Subproblem, undamped: Step, converging: bool) -> Iterate:
         gauss_newton=True,
         inconsistent=inconsistent,
     )
+
+
+def _is_nearly_linear(sub: Subproblem, squares: Squares, size: Array) -> bool:
+    """Whether the Gauss-Newton matrix has full rank and is all but the Hessian: x is no saddle.
+
+    One call shows it, along a direction in which each singular value has about the same say.
+    """
+    hessian, lin, x = sub.hessian, sub.linearisation, sub.point.x
+    if sub.problem.functions or not (isinstance(hessian, DenseHessian) and hessian.regular):
+        return False
+    s = sub.scale * hessian.whitened(irregular(len(x)))
+    s = sub.problem.h.clip(x + PROBE * s / largest(s / (size + TINY))) - x
+    change = lin.J.dot(s)
+    missed = 2 * lin.derivatives.dot(squares.sample(x + s) - lin.r - change)
+    missed += (lin.curvatures - lin.weights).dot(change * change)
+    return bool(len(x) * abs(missed) < NEARLY_LINEAR * lin.weights.dot(change * change))
 
 
 def _evaporates(sub: Subproblem, y: Array, new: Linearisation) -> bool:

@@ -3,24 +3,28 @@
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
-from ...linalg.kkt import Kkt
-from ...linalg.sparse import as_sparse
+from ...linalg.kkt import HUBS, Kkt, TooDense
+from ...linalg.sparse import as_sparse, front
 from ...model.arrays import EPS, TINY, Array, any_true, clip, largest
 from ...model.functions import Errors
 from ...model.matrix import Matrix
 from ...model.point import Point
 from ...model.problem import Problem
-from .hessian import DenseHessian, SparseHessian
+from .hessian import DenseHessian, IterativeHessian, SparseHessian, WideHessian
 from .secant import SHORT_ROW, DenseSecant, SparseSecant
 from .squares import Linearisation
 from .subproblem import Subproblem
 
 DENSE_WORK = 2e7  # m n^2, up to which a sparse Jacobian is faster as an array
+FEW_VARIABLES = 100  # up to here, a wide Jacobian is no faster in its row space
+FEW_ITERATIONS = 100  # of MINRES; factors that cost no more are taken at once
 # A column of J counts as at least so long that a move of its variable by its own size would change
 # the residuals by this share. A step then cannot send a weak variable to where it has no effect.
 LEAST_EFFECT = 0.3
 BESIDE_OTHERS = 0.03  # and by this share of what any variable does, for when the residuals vanish
+FREER = 10.0  # factor on the scale of a linear parameter, so that the damping hardly holds it back
 MEMORY = 0.5  # share of a column's norm or a variable's size that is remembered one iteration later
 CLEAR = 3.0  # a change in a Jacobian of so many times its error is real
 NOTABLE = 0.03  # share of the Gauss-Newton curvature at which the second-order term matters
@@ -28,12 +32,33 @@ SMALL_RESIDUAL = 0.2  # while f falls by this share, Gauss-Newton steps are good
 
 
 class Model:
-    """What is remembered from one iterate to the next. `size` holds the recent sizes of x."""
+    """What is remembered from one iterate to the next.
+
+    Attributes
+    ----------
+    size
+        The recent sizes of x.
+    linear
+        Under variable projection, the mask of the linear parameters.
+    """
+
+    linear: Array | None = None
+    _may_factor = True
 
     def __init__(self, problem: Problem, J: Matrix) -> None:
         self.problem = problem
         self.dense = J.compact().dense or max(J.m, J.n) * J.n**2 <= DENSE_WORK
-        secant = DenseSecant if self.dense else SparseSecant
+        self.wide = self.dense and J.n > max(2 * J.m, FEW_VARIABLES)
+        self._iterations = 0  # the limit of a solve by MINRES, while that is in use
+        if not self.dense:
+            A = as_sparse(J).data
+            augmented = sp.bmat([[sp.identity(J.n), A.T], [A, sp.identity(J.m)]], "csr")
+            plain, bordered = (front(augmented, hub) for hub in HUBS)
+            self._may_pivot = plain <= 2 * bordered  # pivoting would spread a border's fill
+            # Factors take about order front^2 operations, and an iteration has its overhead.
+            worth = (J.m + J.n) * min(plain, bordered) ** 2 / (20 * A.nnz + 5e5)
+            self._iterations = int(min(worth, 5 * J.n)) * (worth > FEW_ITERATIONS)
+        secant = DenseSecant if self.dense and not self.wide else SparseSecant
         self._of_residuals, self._of_constraints = secant(J.n), secant(J.n)
         self._norms = self.size = np.zeros(J.n)
         self._large_residual = False  # whether the residuals' own curvature is in the model
@@ -46,15 +71,25 @@ class Model:
         """That at a point, for the last multipliers v. `DenseHessian` explains `caution`."""
         problem = self.problem
         scale = self._scale(point.x, lin)
-        sub = Subproblem(problem, point, lin, scale, v, working_set)
+        sub = Subproblem(problem, point, scale, v, working_set)
+        sub.linearisation = lin
         R = self._stored(lin.J).scaled(lin.roots, scale)
+        if self.wide:
+            sub.hessian = WideHessian(R)
+            return sub
         if self.dense:
             errors = 0.0 if lin.errors is None else lin.weighted_norms(lin.errors.jacobian)
             errors = np.minimum(errors, lin.column_norms) * scale
             sub.hessian = DenseHessian(R.data, errors, caution)
-        else:
+        elif not self._iterations:
             self._kkt = self._kkt or Kkt(R.n, R.m + len(v))
-            sub.hessian = SparseHessian(R, sub.scaled.J, self._kkt)
+            try:
+                sub.hessian = SparseHessian(R, sub.scaled.J, self._kkt, self._may_pivot)
+            except TooDense:
+                self._iterations, self._may_factor = 5 * R.n, False
+        if self._iterations:
+            sub.hessian = IterativeHessian(R, self._iterations, problem.work)
+            return sub
         parts = [self._second_order(lin)] if self._large_residual else []
         if problem.functions:
             parts.append(self._of_constraints.matrix(v[self._nonlinear]))
@@ -83,7 +118,7 @@ class Model:
             ceiling = (largest(norms * typical_x) or lin.norm or 1.0) / typical_x
             norms = np.maximum(norms, np.minimum(least / np.where(size, size, np.inf), ceiling))
             norms = np.where(norms > TINY**0.5, norms, ceiling)
-        return 1 / norms
+        return 1 / norms if self.linear is None else np.where(self.linear, FREER, 1.0) / norms
 
     def _second_order(self, lin: Linearisation) -> Any:
         """The Hessian of f, less J' diag(weights) J."""
@@ -98,6 +133,12 @@ class Model:
 
     def update(self, old: Subproblem, point: Point, lin: Linearisation, v: Array) -> None:
         """Update the secant estimates after a step, and choose whether to use the residuals'."""
+        # Factors cost about what one solve that was cut short did, and cannot be interrupted.
+        work = self.problem.work
+        if self._may_factor and not old.hessian.accurate and 3 * work.seconds() < work.maxtime:
+            self._iterations = 0
+        if self.wide or self._iterations:
+            return
         last, before = old.point, old.linearisation
         s = point.x - last.x
         if last.f - point.f >= SMALL_RESIDUAL * abs(last.f):

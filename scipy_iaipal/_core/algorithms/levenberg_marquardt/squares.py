@@ -35,8 +35,25 @@ class Linearisation:
         return np.sqrt(A.mapped(np.square).tdot(self.weights))
 
 
+class Loss(Protocol):
+    """The sum of the residuals' losses."""
+
+    def value(self, r: Array) -> float:
+        """f."""
+
+    def derivatives(self, r: Array) -> tuple[Array, ...]:
+        """The `derivatives`, `curvatures`, `weights` and `roots` of a `Linearisation`."""
+
+
 class Squares(Protocol):
     """An objective that shows its residuals."""
+
+    @property
+    def loss(self) -> Loss:
+        """What makes f of them."""
+
+    def sample(self, x: Array) -> Array:
+        """r at a guess that may be far off the path. It is NaN if the model fails there."""
 
     def residuals(self, x: Array) -> Array:
         """r(x)."""

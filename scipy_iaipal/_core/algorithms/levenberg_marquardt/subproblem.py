@@ -19,7 +19,7 @@ from ...qp import subproblem as qp
 from ...qp.solver import QpSolver
 from ...scaling.scaled_problem import ScaledProblem
 from ..back_off import backed_off_limits
-from .hessian import DenseHessian, SparseHessian
+from .hessian import DenseHessian, Hessian
 from .squares import Linearisation
 
 PENALTY = 1e11  # on the linearised constraints, beside the curvature of B: they all but hold
@@ -47,12 +47,12 @@ class Subproblem:
 
     problem: Problem
     point: Point
-    linearisation: Linearisation
     scale: Array
     v: Array
     working_set: Array
-    # The model sets this one, since it may need `scaled`.
-    hessian: DenseHessian | SparseHessian = field(init=False)
+    # The model sets these, since the Hessian may need `scaled`.
+    linearisation: Linearisation = field(init=False)
+    hessian: Hessian = field(init=False)
 
     feasible = True
     violation_at_x = 0.0

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model.arrays import CLEAR, EPS, Array, norm
+from .separable import projected
 from .squares import Squares
 from .subproblem import Step, Subproblem
 
@@ -50,11 +51,15 @@ class TrustRegion:
     caution: float = 1.0  # the factor on the stand-ins for singular values that errors hide
     safe_radius: float = math.inf  # a lesser one to fall back on, if the radius has just leapt
 
-    def search(self, sub: Subproblem, undamped: Step) -> Trial | None:
-        """The next point; None if no step gains more than noise."""
+    def search(self, sub: Subproblem, undamped: Step, linear: Array | None) -> Trial | None:
+        """The next point; None if no step gains more than noise. `linear` is the model's."""
         point = sub.point
         if math.isnan(self.radius):  # the size of x, or a step that could remove the residuals
             self.radius = norm(point.x / sub.scale) or sub.linearisation.norm or undamped.length
+            if (
+                linear is not None
+            ):  # a step as long as a lone rate would end at zero, or else cross it
+                self.radius *= 1.5
         noise = _noise(sub)
         for rejected in range(TRIALS):
             step = sub.within(self.radius, undamped)
@@ -64,7 +69,15 @@ class TrustRegion:
                     break
                 return Trial(step.x, step, 0.0) if self._reduction(sub, step.x) >= -noise else None
             reduction = self._reduction(sub, step.x)
-            trial = self._corrected(sub, Trial(step.x, step, reduction), predicted)
+            trial = Trial(step.x, step, reduction)
+            if linear is not None and -math.inf < reduction < GOOD * predicted:
+                y = projected(sub.problem, self.squares, step.x, linear, sub.linearisation.weights)
+                trial = max(
+                    trial, Trial(y, step, self._reduction(sub, y)), key=lambda t: t.reduction
+                )
+                reduction = trial.reduction
+            elif linear is None:
+                trial = self._corrected(sub, trial, predicted)
             ratio = trial.reduction / predicted
             safe_radius, self.safe_radius = self.safe_radius, math.inf
             if step.length > safe_radius and not abs(ratio - 1) <= AIM:

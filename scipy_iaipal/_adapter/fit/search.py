@@ -1,0 +1,88 @@
+"""A search for new values of the parameters that a fit has ended without determining.
+
+A rate whose exponential underflows, or a peak that has left the data, has a zero gradient, which
+says nothing of where to go. So guesses are drawn on the scale of the data and of the bounds. The
+linear parameters are solved for at each, and the fit starts again from the lowest.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._core.algorithms.levenberg_marquardt.separable import FEW_PARAMETERS, separated
+from ..._core.model.arrays import CLEAR, COARSEST, Array
+from ..._core.model.problem import Problem
+from ..._core.termination.candidate import Candidate
+from .covariance import axes
+from .residuals import Residuals
+
+SEARCHES = 3  # in one run
+GUESSES = 30  # in one search, for each undetermined parameter up to three
+OTHERS = 0.3  # the chance that a guess also changes each other parameter
+SPREAD = 30.0  # the share of the data that a guessed length spans is at least one over this
+
+
+@dataclass
+class Search:
+    """The searches of one run. `xdata` is that of `curve_fit`, or empty."""
+
+    problem: Problem
+    f: Residuals
+    xdata: Any
+    count = 0
+
+    def lower_point(self, at: Candidate) -> Array | None:
+        """One that is found from a feasible ending, if some parameters have all but no effect."""
+        problem, c = self.problem, at.certificate
+        if at.iterate.convex or self.f.n > FEW_PARAMETERS or self.count == SEARCHES:
+            return None
+        lin = self.f.linearisation(c.point.x)
+        terms = min(lin.J.abs_dot(abs(c.point.x)).max(), problem.work.start.f**0.5)
+        if c.infeasibility > 1 or lin.norm <= problem.tol * terms:  # an exact fit has no better
+            return None
+        lost = axes(problem, self.f, at, COARSEST)[1]
+        return self.lowest_guess(c.point.x, lost, (1 - COARSEST) * c.fun)
+
+    def lowest_guess(self, x: Array, lost: Array, level: float) -> Array | None:
+        """The lowest of the guesses for a mask of parameters, if its cost is below `level`.
+
+        The second half of them change the lowest so far, in a few parameters at a time.
+        """
+        problem, best, count = self.problem, None, GUESSES * min(lost.sum(), 3)
+        rng, values = np.random.default_rng(self.count), _distinct(self.xdata)
+        self.count += bool(count)
+        for k in range(count):
+            if best is not None and k > count / 2:
+                x, lost = best, np.arange(len(x)) == rng.integers(len(x))
+            changed = lost | (rng.random(len(x)) < OTHERS)
+            y = separated(problem, self.f, np.where(changed, _guess(problem, values, rng), x))[0]
+            cost = self.f.loss.value(self.f.sample(y)) + problem.h.value(y)
+            if cost < level:
+                best, level = y, cost
+        return best
+
+
+def _distinct(xdata: Any) -> Array:
+    """The distinct finite numbers in the data; or else NaN, which gives no guess."""
+    with suppress(TypeError, ValueError):
+        values = np.unique(np.asarray(xdata, float))
+        if np.isfinite(values).any():
+            return np.asarray(values[np.isfinite(values)])
+    return np.array([np.nan])
+
+
+def _guess(problem: Problem, values: Array, rng: np.random.Generator) -> Array:
+    """For each parameter, a value of a random kind among those that keep to its bounds."""
+    h, x0 = problem.h, problem.x0
+    share, other = rng.random((2, len(x0)))
+    sign, part = rng.choice([-1, 1], len(x0)), SPREAD**-other
+    place, low, high = np.quantile(
+        values, [share, share - share * part, 1 - (1 - share) * (1 - part)]
+    )
+    like_start = sign * np.where(x0, x0, 1.0) * 3 * CLEAR**-share
+    within = h.lower + share * (h.upper - h.lower)
+    kinds = np.array([like_start, place, high - low, sign / (high - low), within])
+    allowed = (h.lower <= kinds) & (kinds <= h.upper) & np.isfinite(kinds)
+    return h.clip(np.choose((allowed * rng.random(kinds.shape)).argmax(axis=0), kinds))

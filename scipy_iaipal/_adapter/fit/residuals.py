@@ -13,15 +13,14 @@ from ..._core.model.functions import Errors
 from ..._core.model.matrix import Matrix
 from ..._core.model.status import Status, Stop
 from ..calls import Memo, UserFunction, escaping
-from ..derivatives import Accuracy
+from ..derivatives import REMEMBERED_ENTRIES, Accuracy
 from ..functions import Functions
 from ..matrices import MatrixReader
 from ..objective import Gradient, Objective
 from .loss import Loss
 
-REMEMBERED_ENTRIES = 1 << 22  # of residuals, and of Jacobians
-FEWEST = 4  # of either, that are remembered whatever their size
-MOST = 64  # of either, that are ever remembered
+LARGEST_OPERATOR = 1 << 22  # entries, up to which an operator is turned into its matrix
+MOST = 64  # residuals and Jacobians that are remembered, if they are small
 
 
 class _ResidualFunction(UserFunction):
@@ -61,15 +60,16 @@ class Residuals(Objective):
         self.m = len(first)
         self._shape = self.m, self.n
         self._read = MatrixReader("the value of `jac`", self._shape, self.work)
-        self._values = Memo(_capacity(self.m))
+        self._values = Memo(2 + _capacity(self.m))
         self._values.put(self.x0, first)
-        self._gradients = Memo(FEWEST)
+        self._gradients = Memo(4)
         self._losses: Memo[float] = Memo(MOST)
         self._linearisations: Memo[Linearisation] = Memo(_capacity(self.m * self.n))
         if not self.exact:
             if pattern is not None:
                 pattern = sparsity(self._in_parts(pattern, 1 + 1j), "`jac_sparsity`", self._shape)
             self._register_differences(self.m, pooled=True, sparsity=pattern)
+            self._differences.known.capacity = self._linearisations.capacity
         elif self.given_derivative(self.x0).explicit:
             self._noise = accuracy.given(self.residuals, self._gradient, "jac[{}, {}]".format)
         else:  # an operator has no entries to test, but the gradient has
@@ -126,7 +126,7 @@ class Residuals(Objective):
         if J.explicit:
             return J
         self.operator = True
-        return Matrix(as_array(J)) if J.m * J.n <= REMEMBERED_ENTRIES else J
+        return Matrix(as_array(J)) if J.m * J.n <= LARGEST_OPERATOR else J
 
     def _linearise(self, x: Array, probe: bool = False) -> Linearisation:
         r = self.residuals(x)
@@ -169,7 +169,7 @@ def as_array(J: Matrix) -> Any:
 
 
 def _capacity(size: int) -> int:
-    return min(max(REMEMBERED_ENTRIES // size, FEWEST), MOST)
+    return min(1 + REMEMBERED_ENTRIES // size, MOST)
 
 
 def _errors_of_sum(lin: Linearisation) -> Errors | None:

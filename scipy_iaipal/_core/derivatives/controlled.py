@@ -16,7 +16,7 @@ import numpy as np
 
 from ..model.arrays import CLEAR, EPS, TINY, Array, all_true, any_true, clip, irregular, largest
 from ..model.functions import Errors
-from ..model.matrix import Matrix
+from ..model.matrix import LONG_COLUMN, Matrix
 from . import stencil
 from .domain import AROUND, FARTHEST, NEARBY
 from .estimate import LONGER, SHORTER, WORTHWHILE, Estimate, balancing_factor, output_weights
@@ -109,10 +109,11 @@ class Controlled:
             return self.jacobian(x, value, terms, retry=False)
 
         skipped = (self.domain.movable ^ moving)[layout.column]
-        hidden = self.noise[layout.row] / (AROUND * reach)[layout.column]
-        error = np.where(skipped, hidden, best.error)
-        smooth = best.truncation <= SMOOTH * abs(best.curvature) * step[layout.column]
-        best = best._replace(error=error, curvature=best.curvature * smooth)
+        kinked = ~(best.truncation <= SMOOTH * abs(best.curvature) * step[layout.column])
+        best.curvature[kinked] = 0.0
+        np.divide(
+            self.noise[layout.row], (AROUND * reach)[layout.column], best.error, where=skipped
+        )
         self.last = x, step, best
         return self._result(best)
 
@@ -146,11 +147,15 @@ class Controlled:
         return None
 
     def _result(self, found: Estimate) -> BoundedJacobian:
-        """An entry within its error of zero is zero: scaled up, it would pose as a constraint."""
-        matrix, size = self.sample.layout.matrix, abs(found.derivative)
-        zero = size <= found.error
-        errors = Errors(self.noise, matrix(found.error + size * zero), matrix(abs(found.curvature)))
-        return matrix(np.where(zero, 0.0, found.derivative)), errors
+        """An entry within its error of zero is zero: scaled up, it would pose as a constraint.
+
+        The estimate is changed to match, and shares its arrays with the result.
+        """
+        matrix, zero = self.sample.layout.matrix, abs(found.derivative) <= found.error
+        found.error[zero] += abs(found.derivative[zero])
+        found.derivative[zero] = 0.0
+        errors = Errors(self.noise, matrix(found.error), matrix(abs(found.curvature)))
+        return matrix(found.derivative), errors
 
     def _search(
         self, x: Array, value: Array, terms: Array, pending: Array
@@ -201,7 +206,7 @@ class Controlled:
         changes += [
             self.sample.changes(x, value, node, moving) for node in nodes[len(changes) : count]
         ]
-        self._samples = _Samples(x, step, moving, changes)
+        self._samples = _Samples(x, step, moving, changes) if len(value) <= LONG_COLUMN else None
         offsets = np.where(moving, nodes - x, stencil.ONE_SIDED)
         return [row[self.sample.layout.column] for row in offsets[:count]], changes[:count], moving
 

@@ -29,16 +29,19 @@ class Estimate(NamedTuple):
         error is its distance from that of the cubic through all four.
         """
         a, b, c = offsets
-        derivative, half = stencil.parabola(a, b, *changes[:2])
-        third = (stencil.parabola(a, c, *changes[::2])[1] - half) / (c - b)
+        changed = (changes[0] != 0) | (changes[1] != 0) | (changes[2] != 0)
+        # The arrays may be large, so few are held at once.
+        error = stencil.parabola(a, c, *changes[::2])[1]
+        derivative, curvature = stencil.parabola(a, b, *changes[:2])
+        error = abs((error - curvature) / (c - b) * (a * b))
+        curvature *= 2 * (abs(curvature) * (a * a) > 2 * noise)
+        error += EPS * abs(changes[0] / a)  # values far from x have rounding of their own
         ratio = b / a
         rounding = noise * ((abs(ratio) + abs(1 / ratio) + abs(ratio - 1 / ratio)) / abs(b - a))
-        # Values far from x have rounding of their own.
-        error = abs(a * b * third) + rounding + EPS * abs(changes[0] / a)
-        defined = np.isfinite(error)
-        curvature = np.where(defined & (abs(half) > 2 * noise / (a * a)), 2 * half, 0.0)
-        changed = (changes[0] != 0) | (changes[1] != 0) | (changes[2] != 0)
-        return cls(derivative, np.where(defined, error, np.inf), rounding, curvature, changed)
+        error += rounding
+        undefined = ~np.isfinite(error)
+        error[undefined], curvature[undefined] = np.inf, 0.0
+        return cls(derivative, error, rounding, curvature, changed)
 
     @property
     def truncation(self) -> Array:

@@ -17,6 +17,7 @@ ArrayFunction = Callable[[Array], Array]
 DENSE_VARIABLES = 250  # up to here, full matrices are the faster
 SPARSE_ROWS = 20  # and so they are for fewer rows than this,
 SPARSE_SHARE = 0.1  # or with a larger share of entries that are not zero
+LONG_COLUMN = 20_000  # with more rows, copies of a full matrix cost more than they save
 ZERO_ROW = 1e-150  # a shorter row counts as zero, since its square would underflow
 PROBES = 8  # random products that stand in for the entries of an operator
 NORM_PROBES = 24  # and those that estimate the norms of its rows,
@@ -89,9 +90,10 @@ class Matrix:
         return self._lengths
 
     def _absolute(self) -> "Matrix":
-        if self._magnitudes is None:
-            self._magnitudes = self.mapped(abs)
-        return self._magnitudes
+        magnitudes = self._magnitudes or self.mapped(abs)
+        if not (self.dense and self.m > LONG_COLUMN):
+            self._magnitudes = magnitudes
+        return magnitudes
 
     def mapped(self, function: ArrayFunction) -> "Matrix":
         """An explicit matrix with a function applied to its entries; it must keep zeros zero."""

@@ -219,9 +219,7 @@ class IterativeHessian(Hessian):
         K = operator((k + N.m,) * 2, product, product).data
 
         def solve(a: Array, b: Array) -> KktSolution:
-            u, unfinished = minres(
-                K, np.concatenate((a, b)), maxiter=self._iterations, **ACCURACY
-            )
+            u, unfinished = minres(K, np.concatenate((a, b)), maxiter=self._iterations, **ACCURACY)
             self.accurate &= not unfinished
             return u[:k], u[k:]
 
@@ -271,7 +269,9 @@ class SparseHessian(Hessian):
         exact = np.zeros(kkt.order)  # the diagonal of the whole matrix, where it is kept
         exact[kept] = np.r_[diagonal, -below]
         unknown = exact != 0
-        shifts = (np.maximum(abs(exact), shift) for shift in ([STATIC] if self._may_pivot else SHIFTS))
+        shifts = (
+            np.maximum(abs(exact), shift) for shift in ([STATIC] if self._may_pivot else SHIFTS)
+        )
         self._static = self._static and any(kkt.factor(d[:n], d[n:], unknown) for d in shifts)
 
         @cache

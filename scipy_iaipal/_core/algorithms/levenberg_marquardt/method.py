@@ -43,15 +43,15 @@ REJECTIONS = 3  # the most steps of a run that are rejected because a parameter 
 
 def fit(problem: Problem, start: Certificate, squares: Squares) -> Iterates:
     """The iterates from `start`. It is unsuited to an operator, or if a factorisation fails."""
-    J = squares.linearisation(start.point.x).J
-    if J.explicit:
+    if squares.linearisation(start.point.x).J.explicit:
         with suppress(Singular, TooDense):
-            return (yield from _iterate(problem, start, squares, Model(problem, J)))
+            return (yield from _iterate(problem, start, squares))
     return ExitReason.UNSUITED
 
 
-def _iterate(problem: Problem, start: Certificate, squares: Squares, model: Model) -> Iterates:
+def _iterate(problem: Problem, start: Certificate, squares: Squares) -> Iterates:
     point = start.point
+    model = Model(problem, squares.linearisation(point.x).J)
     region, detector = TrustRegion(squares), StallDetector()
     v = np.append((problem.warm or start).v, np.zeros(len(problem.h.base.sums)))
     working_set = np.zeros(len(point.x) + len(v), int)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .model.arrays import TINY, Array, largest, norm
+from .model.arrays import TINY, Array, all_true, largest, norm
 from .model.certificate import Certificate, certify_start
 from .model.iterate import Iterate
 from .model.point import Point
@@ -122,7 +122,7 @@ class _Best:
         if not self._start_alone:
             return
         if new.infeasibility <= 1:
-            self._start_alone = np.array_equal(new.point.x, self._start.point.x)
+            self._start_alone = all_true(new.point.x == self._start.point.x)
         elif self._later is None or self._better(new, self._later.certificate, normwise=True):
             self._later = candidate
 

@@ -1,5 +1,7 @@
 """`curve_fit`: its covariance against formulas, and against eliminated constraints."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -172,3 +174,61 @@ def test_a_parameter_as_small_as_plancks_constant(start):
     exact, cov = np.polyfit(x, y, 1, cov=True)
     np.testing.assert_allclose(popt, exact, rtol=1e-6)
     np.testing.assert_allclose(pcov, cov, rtol=1e-4)
+
+
+def impedance(s, resistance, capacitance):
+    return resistance / (1 + s * resistance * capacitance)
+
+
+def impedance_jac(s, resistance, capacitance):
+    return np.c_[1 + 0 * s, -s * resistance**2] / (1 + s * resistance * capacitance)[:, None] ** 2
+
+
+@pytest.mark.parametrize("jac", [None, impedance_jac])
+def test_complex_data_are_fitted_as_two_parts(jac):
+    s, sigma = 1j * np.geomspace(0.01, 100, 30), np.linspace(1, 2, 30)
+    z = impedance(s, 3, 0.5) + np.random.default_rng(0).normal(size=(30, 2)) @ [0.01, 0.01j]
+
+    def parts(_, *p):
+        return np.r_[impedance(s, *p).real, impedance(s, *p).imag]
+
+    theirs = scipy.optimize.curve_fit(parts, None, np.r_[z.real, z.imag], [3, 1], np.tile(sigma, 2))
+    ours = curve_fit(impedance, s, z, sigma=sigma, jac=jac)
+    assert ours[0] == pytest.approx(theirs[0]) and ours[1] == pytest.approx(theirs[1], rel=1e-4)
+    with pytest.raises(ValueError, match="`f` must be real"):
+        curve_fit(impedance, s, abs(z))
+
+
+@pytest.mark.parametrize("method", [None, "lm"])
+def test_the_tolerances_of_leastsq_are_taken(method):
+    popt = curve_fit(parabola, T, Y, method=method, gtol=0.0, xtol=0.0, ftol=0.0)[0]
+    assert popt == pytest.approx(np.polyfit(T, Y, 2)[::-1])
+
+
+@pytest.mark.parametrize("seed", range(4, 8))
+def test_a_model_with_a_jump_is_returned_though_it_may_stall(seed):
+    warnings.simplefilter("ignore", OptimizeWarning)  # between two points, the onset is a factor
+
+    def pulse(t, height, rate, onset):
+        return np.where(t > onset, height * np.exp(-rate * (t - onset)), 0)
+
+    t = np.linspace(0.1, 10, 60)
+    y = pulse(t, 3, 0.5, 2) + 0.2 * np.random.default_rng(seed).normal(size=60)
+    _, _, info, _, ier = curve_fit(pulse, t, y, [2.5, 0.6, 2.4], full_output=True)
+    theirs = scipy.optimize.curve_fit(pulse, t, y, [2.5, 0.6, 2.4])[0]
+    assert ier == (1 if info["result"].success else 2)
+    assert np.sum(info["fvec"] ** 2) <= 1.01 * np.sum((pulse(t, *theirs) - y) ** 2)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_errors_of_a_rough_model_are_those_of_its_trend(seed):
+    """Like an adaptive integrator's error, the teeth have slopes that the trend has not."""
+    warnings.filterwarnings("ignore", "The fit is the best")
+
+    def rough(t, a, b):
+        return a + b * t + 0.01 * ((300 * a + 170 * b + 7 * t) % 1 - 0.5)
+
+    y = 1 + 2 * T + 0.1 * np.random.default_rng(seed).normal(size=len(T))
+    pcov = curve_fit(rough, T, y, [1.1, 2.1])[1]
+    trend = np.polyfit(T, y, 1, cov=True)[1]
+    assert np.sqrt(np.diag(pcov)) == pytest.approx(np.sqrt(np.diag(trend))[::-1], rel=0.3)

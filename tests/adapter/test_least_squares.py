@@ -285,3 +285,22 @@ def test_constraints_with_no_gradient_at_the_start_and_a_fixed_variable():
 def test_bad_input(wrong):
     with pytest.raises((ValueError, TypeError), match=f"`{next(iter(wrong))}"):
         least_squares(**{"fun": decay(0), "x0": np.ones(3), "bounds": (0, 9)} | wrong)
+
+
+def test_the_jacobian_has_scipys_type_whatever_pattern_is_found():
+    x0 = np.ones(80)
+    J = least_squares(lambda x: x**2 - 2, x0, diff_step=np.r_[0, 1e-6 * x0[1:]]).jac
+    assert type(J) is np.ndarray and pytest.approx(8**0.5 * np.eye(80), abs=1e-6) == J
+    assert sp.issparse(least_squares(lambda x: x**2 - 2, x0, jac_sparsity=np.eye(80)).jac)
+    assert sp.issparse(
+        least_squares(lambda x: x - x[::-1] / 2 - 1, x0, jac_sparsity=np.eye(80)).jac
+    )
+
+
+@pytest.mark.parametrize(
+    "more", [{}, {"jac_sparsity": np.eye(2)}, {"jac": lambda x: sp.diags(1j * np.exp(1j * x))}]
+)
+def test_complex_residuals(more):
+    result = least_squares(lambda x: np.exp(1j * x) - [2j, 1 + 1j], [1, 1], **more)
+    assert result.success and result.x == pytest.approx([np.pi / 2, np.pi / 4])
+    assert result.fun.shape == (4,) and result.jac.shape == (4, 2)

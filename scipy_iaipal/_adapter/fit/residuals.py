@@ -1,6 +1,7 @@
 """A function that returns residuals, as an objective. The residuals are differenced, not f."""
 
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,29 +13,15 @@ from ..._core.model.arrays import EPS, Array, finite
 from ..._core.model.functions import Errors
 from ..._core.model.matrix import Matrix
 from ..._core.model.status import Status, Stop
-from ..calls import Memo, UserFunction, escaping
+from ..calls import Memo, escaping
 from ..derivatives import REMEMBERED_ENTRIES, Accuracy
-from ..functions import Functions
+from ..functions import AnyFunction, Functions
 from ..matrices import MatrixReader
 from ..objective import Gradient, Objective
 from .loss import Loss
 
 LARGEST_OPERATOR = 1 << 22  # entries, up to which an operator is turned into its matrix
 MOST = 64  # residuals and Jacobians that are remembered, if they are small
-
-
-class _ResidualFunction(UserFunction):
-    """If its first value is complex, it has the real parts and then the imaginary ones."""
-
-    is_complex = False
-
-    def checked(self, value: Any, x: Any = 0.0) -> Array:
-        if self.size is None:
-            self.is_complex = np.iscomplexobj(value)
-        if self.is_complex:
-            value = real_array(value, self.name, True, True).ravel()
-            value = np.concatenate((value.real, value.imag))
-        return super().checked(value, x)
 
 
 class Residuals(Objective):
@@ -45,15 +32,13 @@ class Residuals(Objective):
 
     has_hessian = False
     operator = False  # whether `jac` returns one; a small one is turned into its matrix
+    is_complex = False  # whether `fun` is; r then holds its real parts and its imaginary ones
     evaluations = m = 0
 
     def __init__(
         self, given: Functions, accuracy: Accuracy, loss: Loss, pattern: Any, budget: float
     ) -> None:
         self._wrap(given, accuracy, None)
-        self.fun: _ResidualFunction = _ResidualFunction(
-            given.fun, "`fun`", self.work.count_values, given.args
-        )
         self.loss = loss
         self.budget = budget
         first = self._value(self.x0)
@@ -67,7 +52,9 @@ class Residuals(Objective):
         self._linearisations: Memo[Linearisation] = Memo(_capacity(self.m * self.n))
         if not self.exact:
             if pattern is not None:
-                pattern = sparsity(self._in_parts(pattern, 1 + 1j), "`jac_sparsity`", self._shape)
+                copies = 1 + self.is_complex
+                pattern = sparsity(pattern, "`jac_sparsity`", (self.m // copies, self.n))
+                pattern = sp.vstack([pattern] * copies)
             self._register_differences(self.m, pooled=True, sparsity=pattern)
             self._differences.known.capacity = self._linearisations.capacity
         elif self.given_derivative(self.x0).explicit:
@@ -84,6 +71,9 @@ class Residuals(Objective):
         self.evaluations += 1
         self._at = x
         self._jac_called = False
+        if not self.m and np.iscomplexobj(value):
+            self.is_complex, value = True, _in_parts(np.ravel(value))
+            self.fun.function = partial(_parts_of_value, self.fun.function)
         r = self.fun.checked(value)
         if not self.m and (np.ndim(value) > 1 or not len(r)):
             raise ValueError(f"`fun` must return a non-empty vector, not shape {np.shape(value)}")
@@ -114,15 +104,8 @@ class Residuals(Objective):
         self.work.note_value(x, value)
         return value
 
-    def _in_parts(self, J: Any, factor: complex = 1) -> Any:
-        """A matrix for complex residuals, times a factor: its real part over its imaginary part."""
-        if not self.fun.is_complex:
-            return J
-        J = factor * (J if sp.issparse(J) else np.atleast_2d(J))
-        return (sp.vstack if sp.issparse(J) else np.vstack)([J.real, J.imag])
-
     def _checked(self, gradient: Any) -> Matrix:
-        J = self._read(self.accuracy.notice(self._in_parts(gradient)))
+        J = self._read(self.accuracy.notice(_in_parts(gradient) if self.is_complex else gradient))
         if J.explicit:
             return J
         self.operator = True
@@ -151,6 +134,18 @@ class Residuals(Objective):
             self._linearisations.replace(x, lin)
         errors = _errors_of_sum(lin) if lin.J.explicit else self._noise.errors(x)
         return g, errors
+
+
+def _in_parts(A: Any) -> Any:
+    """The real part of a vector or a matrix, over its imaginary part."""
+    if sp.issparse(A):
+        return sp.vstack([A.real, A.imag])
+    A = real_array(A, "the value of `fun` or `jac`", True, True)
+    return np.concatenate((A.real, A.imag))
+
+
+def _parts_of_value(fun: AnyFunction, *args: Any) -> Any:
+    return _in_parts(np.ravel(fun(*args)))
 
 
 def weighted_jacobian(lin: Linearisation, J: Matrix | None = None) -> Matrix:

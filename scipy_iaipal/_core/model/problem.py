@@ -122,7 +122,7 @@ class Problem:
 
     def violations(self, values: Array) -> Array:
         """How far each constraint, with these values, is above (+) or below (-) its limits."""
-        return values - clip(values, self.lower, self.upper)
+        return values - clip(values, self.lower, self.upper) if len(values) else values
 
     def point(self, x: Array, probe: bool = False) -> Point | None:
         """Evaluate everything at x; None if any of it is not finite.
@@ -160,7 +160,7 @@ class Problem:
         """A bound on the error in f, or with v in the Lagrangian: measured noise, and rounding."""
         rounding = NOISE * self.accuracy.eps
         noise = rounding * (abs(point.f) + point.f_terms) + point.f_noise
-        if v is not None:
+        if v is not None and len(v):
             terms = abs(point.constraints) + point.terms
             noise += abs(v).dot(rounding * terms + point.constraint_noise())
         return noise

@@ -61,6 +61,9 @@ class Hessian:
         """A typical eigenvalue: the scaling gives R columns of about unit length."""
         return 1.0 + self.damping
 
+    def add(self, S: Any, J: Matrix, equalities: Array) -> None:
+        """Add S, if this kind of Hessian can hold one."""
+
     def factor(
         self, J: Matrix, free: Array, rows: Array, dual_reg: Array, extra: Array | None = None
     ) -> Solve:
@@ -164,7 +167,7 @@ def singular_values(A: Array) -> tuple[Array, Array]:
 
 
 class WideHessian(Hessian):
-    """R is a dense Jacobian with far more columns than rows. Systems are solved in its row space."""
+    """R is a dense Jacobian with few rows. Systems are solved in its row space."""
 
     least_damping = 1e-20
 

@@ -35,6 +35,7 @@ NAME = "fit"
 UNMET = 0.1  # share of the violation that a step leaves, if the linearisation is inconsistent
 INCONSISTENT = 3  # inconsistent linearisations after which other algorithms take over
 POLISHED = 3.0  # relative step, in tolerances, below which fast convergence no longer delays a test
+FAST = 0.05  # steps that shrink by this factor need no second-order term
 EVAPORATED = 1e-3  # share of its effect with which a parameter is taken to have lost it
 PROBE = 1e-3  # relative length of the step that tests the Gauss-Newton matrix
 NEARLY_LINEAR = 0.3  # the most that it may miss of the curvature, were all of that in one direction
@@ -99,6 +100,7 @@ def _iterate(problem: Problem, start: Certificate, squares: Squares) -> Iterates
                 return ExitReason.STALLED
             point, region, detector = new, TrustRegion(squares), StallDetector()
             continue
+        fast = move < FAST * last_move
         last_move = move if trial.step is undamped else 0.0
 
         # Steps 5 and 6.
@@ -111,7 +113,7 @@ def _iterate(problem: Problem, start: Certificate, squares: Squares) -> Iterates
             region.radius = SHRINK * trial.step.length
             continue
         point, v = new, trial.step.v
-        model.update(sub, point, squares.linearisation(point.x), v)
+        model.update(sub, point, squares.linearisation(point.x), v, fast)
 
 
 def _certified(sub: Subproblem, undamped: Step, converging: bool) -> Iterate:

@@ -76,8 +76,7 @@ class Model:
         R = self._stored(lin.J).scaled(lin.roots, scale)
         if self.wide:
             sub.hessian = WideHessian(R)
-            return sub
-        if self.dense:
+        elif self.dense:
             errors = 0.0 if lin.errors is None else lin.weighted_norms(lin.errors.jacobian)
             errors = np.minimum(errors, lin.column_norms) * scale
             sub.hessian = DenseHessian(R.data, errors, caution)
@@ -89,7 +88,6 @@ class Model:
                 self._iterations, self._may_factor = 5 * R.n, False
         if self._iterations:
             sub.hessian = IterativeHessian(R, self._iterations, problem.work)
-            return sub
         parts = [self._second_order(lin)] if self._large_residual else []
         if problem.functions:
             parts.append(self._of_constraints.matrix(v[self._nonlinear]))
@@ -131,8 +129,13 @@ class Model:
             J, of_loss = Matrix(J.data[short]), of_loss[short]
         return S + J.data.T @ J.scaled(of_loss).data
 
-    def update(self, old: Subproblem, point: Point, lin: Linearisation, v: Array) -> None:
-        """Update the secant estimates after a step, and choose whether to use the residuals'."""
+    def update(
+        self, old: Subproblem, point: Point, lin: Linearisation, v: Array, fast: bool
+    ) -> None:
+        """Update the secant estimates after a step, and choose whether to use the residuals'.
+
+        That is not worth taking up while the steps shrink `fast`.
+        """
         # Factors cost about what one solve that was cut short did, and cannot be interrupted.
         work = self.problem.work
         if self._may_factor and not old.hessian.accurate and 3 * work.seconds() < work.maxtime:
@@ -143,7 +146,7 @@ class Model:
         s = point.x - last.x
         if last.f - point.f >= SMALL_RESIDUAL * abs(last.f):
             self._large_residual = False
-        else:
+        elif self._large_residual or not fast:
             squares = before.J.dot(s) ** 2
             change = self._change(before.J, lin.J, before.errors)
             # The curvature along s that the Gauss-Newton matrix misses.

@@ -233,6 +233,9 @@ class Controlled:
         weighted = np.where(weights[layout.row] > 0, best.error * weights[layout.row], 0.0)
         accurate = sizes * layout.column_max(weighted) <= good
         accurate &= good * layout.column_max(magnitude / (best.error + TINY)) >= 1
+        if steps.settings.pooled:  # an offset in a variable makes its magnitude far too large
+            own = layout.column_max(abs(best.derivative))
+            accurate &= layout.column_max(best.error) <= GOOD_IF_GIVEN * own
         # Far beyond a variable's own size, a function can look like a parabola that it is not.
         local = (step <= AROUND * abs(x)) | steps.given
         if all_true(accurate & local):

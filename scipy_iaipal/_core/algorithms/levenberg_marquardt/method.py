@@ -5,8 +5,8 @@ Hessian. Each iteration does the following.
 
 1. Scale the variables and build the subproblem's Hessian (`model.py`, `hessian.py`).
 2. Solve the subproblem with no damping (`subproblem.py`), and yield x with its multipliers.
-3. If the first step would move some parameter by more than its size, the start is poor. Then find
-   the linear parameters, and solve for them here and at later trial points (`separable.py`).
+3. If the first step would move some parameter by about its size or more, the start is poor. Then
+   find the linear parameters, and solve for them here and at later trial points (`separable.py`).
 4. Find a damped step that lowers the merit function (`trust_region.py`). If there is none, ask for
    better derivatives, and end if there are none.
 5. Reject the step if a parameter evaporates, that is, loses its effect on the residuals.
@@ -19,7 +19,7 @@ import numpy as np
 
 from ...linalg.dense import Singular
 from ...linalg.kkt import TooDense
-from ...model.arrays import ROUNDING, TINY, Array, any_true, irregular, largest
+from ...model.arrays import CLEAR, ROUNDING, TINY, Array, any_true, irregular, largest
 from ...model.certificate import Certificate, certify
 from ...model.iterate import DerivativeRequest, ExitReason, Iterate, Iterates
 from ...model.problem import Problem
@@ -29,13 +29,14 @@ from .model import Model
 from .separable import FEW_PARAMETERS, separated
 from .squares import Linearisation, Squares
 from .subproblem import PENALTY, Step, Subproblem
-from .trust_region import SHRINK, TrustRegion
+from .trust_region import SHRINK, TrustRegion, merit_noise
 
 NAME = "fit"
 UNMET = 0.1  # share of the violation that a step leaves, if the linearisation is inconsistent
 INCONSISTENT = 3  # inconsistent linearisations after which other algorithms take over
 POLISHED = 3.0  # relative step, in tolerances, below which fast convergence no longer delays a test
 FAST = 0.05  # steps that shrink by this factor need no second-order term
+FAR = 0.99  # a first step of this share of some parameter shows a poor start
 EVAPORATED = 1e-3  # share of its effect with which a parameter is taken to have lost it
 PROBE = 1e-3  # relative length of the step that tests the Gauss-Newton matrix
 NEARLY_LINEAR = 0.3  # the most that it may miss of the curvature, were all of that in one direction
@@ -65,12 +66,7 @@ def _iterate(problem: Problem, start: Certificate, squares: Squares) -> Iterates
         undamped = sub.solve(sub.hessian.least_damping, sub.g)
         working_set = undamped.working_set
         move = largest(undamped.d * sub.scale / (model.size + TINY))
-        # The parameters are what a fit is for, so x is not tested while they converge fast: down
-        # to a few tolerances, or to rounding if the step would remove most of f.
-        converging = move < last_move / 2 and not point.uncontrolled
-        if converging:
-            vanishing = sub.hessian.curvature(undamped.d) > point.f
-            converging = move > (ROUNDING if vanishing else POLISHED * problem.tol)
+        converging = not point.uncontrolled and _is_converging(sub, undamped, move, last_move)
         near = move < PROBE and not (converging or point.uncontrolled)
         iterate = _certified(sub, undamped, converging)
         if near:
@@ -81,15 +77,14 @@ def _iterate(problem: Problem, start: Certificate, squares: Squares) -> Iterates
             return ExitReason.UNSUITED
 
         # Step 3.
-        if first and move > 1 and model.dense and len(point.x) <= FEW_PARAMETERS:
-            first = False
+        poor, first = first and _is_poor_start(point.x, undamped.x), False
+        if poor and model.dense:
             x, linear = separated(problem, squares, point.x)
-            if linear.any():
-                model.linear = linear
+            if any_true(linear):
+                model = Model(problem, lin.J, linear)  # the scales at the start are no guide
                 if problem.f.value(x) < point.f or not sub.feasible:
                     point = problem.point(x) or point
                 continue
-        first = False
 
         # Step 4.
         trial = region.search(sub, undamped, model.linear)
@@ -116,6 +111,18 @@ def _iterate(problem: Problem, start: Certificate, squares: Squares) -> Iterates
         model.update(sub, point, squares.linearisation(point.x), v, fast)
 
 
+def _is_converging(sub: Subproblem, undamped: Step, move: float, last_move: float) -> bool:
+    """Whether the next step is worth taking before x is tested. The moves are relative.
+
+    The parameters are what a fit is for, so they may converge fast down to a few tolerances, or to
+    rounding if the step would remove most of f. Beside an offset, even a slight move can gain much.
+    """
+    f, tol, gain = sub.point.f, sub.problem.tol, sub.hessian.curvature(undamped.d) / 2
+    if 2 * gain > f:
+        return ROUNDING < move < last_move / 2
+    return POLISHED * tol < move < last_move / 2 or gain > CLEAR * (tol * f + merit_noise(sub))
+
+
 def _certified(sub: Subproblem, undamped: Step, converging: bool) -> Iterate:
     """The subproblem's point, with the multipliers of its undamped step."""
     m = sub.point.J.m
@@ -132,6 +139,11 @@ def _certified(sub: Subproblem, undamped: Step, converging: bool) -> Iterate:
         gauss_newton=True,
         inconsistent=inconsistent,
     )
+
+
+def _is_poor_start(x: Array, y: Array) -> bool:
+    """Whether there are few parameters, and a step to y is far for one that is not zero."""
+    return len(x) <= FEW_PARAMETERS and largest((y - x) / np.where(x, x, np.inf)) > FAR
 
 
 def _is_nearly_linear(sub: Subproblem, squares: Squares, size: Array) -> bool:

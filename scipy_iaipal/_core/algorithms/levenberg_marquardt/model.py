@@ -42,11 +42,11 @@ class Model:
         Under variable projection, the mask of the linear parameters.
     """
 
-    linear: Array | None = None
     _may_factor = True
 
-    def __init__(self, problem: Problem, J: Matrix) -> None:
+    def __init__(self, problem: Problem, J: Matrix, linear: Array | None = None) -> None:
         self.problem = problem
+        self.linear = linear
         self.dense = J.compact().dense or max(J.m, J.n) * J.n**2 <= DENSE_WORK
         self.wide = self.dense and J.n > max(2 * J.m, FEW_VARIABLES)
         self._iterations = 0  # the limit of a solve by MINRES, while that is in use
@@ -108,7 +108,7 @@ class Model:
         self.size = size = np.maximum(abs(x), MEMORY * self.size)
         # A norm that is remembered as far too large would leave its column lost in rounding.
         norms = clip(MEMORY * self._norms, lin.column_norms, lin.column_norms / EPS**0.5)
-        self._norms = norms
+        self._norms = norms if self.linear is None else norms * ~self.linear  # those leap about
         least = max(LEAST_EFFECT * lin.norm / len(x) ** 0.5, BESIDE_OTHERS * largest(norms * x))
         if any_true(norms * size <= least):
             # A variable that is tiny beside its own natural unit may just be passing through zero.

@@ -60,7 +60,7 @@ class TrustRegion:
                 linear is not None
             ):  # a step as long as a lone rate would end at zero, or else cross it
                 self.radius *= 1.5
-        noise = _noise(sub)
+        noise = merit_noise(sub)
         for rejected in range(TRIALS):
             step = sub.within(self.radius, undamped)
             predicted = self._predicted(sub, step)
@@ -149,7 +149,7 @@ class TrustRegion:
         return trial
 
 
-def _noise(sub: Subproblem) -> float:
+def merit_noise(sub: Subproblem) -> float:
     """A bound on the error in a difference of the merit function."""
     point, lin, problem = sub.point, sub.linearisation, sub.problem
     noise = problem.value_noise(point, sub.v[: point.J.m])

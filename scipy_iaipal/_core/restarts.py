@@ -59,7 +59,7 @@ class Restarts:
             self.count += 1
             self.left = at if at.passes else None
             self._level = c.fun - problem.value_noise(c.point, c.v)
-            if x is c.point.x:  # another algorithm is to try from the same point
+            if lower.fun >= c.fun:  # as for another algorithm from the same point, or a guess
                 self._level -= problem.tol * abs(c.fun)
         return lower
 

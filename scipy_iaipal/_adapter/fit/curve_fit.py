@@ -132,7 +132,8 @@ def curve_fit(
         **kwargs,
     )
     if not result.success:
-        if result.reason not in STUCK or not form.end or form.end.certificate.infeasibility > 1:
+        stuck = result.reason in STUCK or (form.search and form.search.count)
+        if not (stuck and form.end) or form.end.certificate.infeasibility > 1:
             raise RuntimeError(f"Optimal parameters not found: {result.message}")
         warn(f"The fit is the best that was found, but is not certified. {result.message}")
     pcov = covariance(form.problem, form.f, form.end, absolute_sigma, names)

@@ -21,6 +21,7 @@ from .residuals import Residuals
 SEARCHES = 3  # in one run
 GUESSES = 30  # in one search, for each undetermined parameter up to three
 OTHERS = 0.3  # the chance that a guess also changes each other parameter
+SAME, PROMISING = 0.02, 5.0  # for a cost, beside that at the ending: a share, and a factor
 SPREAD = 30.0  # the share of the data that a guessed length spans is at least one over this
 
 
@@ -43,13 +44,15 @@ class Search:
         if c.infeasibility > 1 or lin.norm <= problem.tol * terms:  # an exact fit has no better
             return None
         lost = axes(problem, self.f, at, COARSEST)[1]
-        return self.lowest_guess(c.point.x, lost, (1 - COARSEST) * c.fun)
+        return self.lowest_guess(c.point.x, lost, c.fun)
 
-    def lowest_guess(self, x: Array, lost: Array, level: float) -> Array | None:
-        """The lowest of the guesses for a mask of parameters, if its cost is below `level`.
+    def lowest_guess(self, x: Array, lost: Array, ending: float) -> Array | None:
+        """The lowest of the guesses for a mask of parameters, given the cost at the `ending`.
 
-        The second half of them change the lowest so far, in a few parameters at a time.
+        One of about that cost is the same fit again, and one far above it is of no promise. The
+        second half of the guesses change the lowest so far, in a few parameters at a time.
         """
+        level = PROMISING * ending
         problem, best, count = self.problem, None, GUESSES * min(lost.sum(), 3)
         rng, values = np.random.default_rng(self.count), _distinct(self.xdata)
         self.count += bool(count)
@@ -59,7 +62,7 @@ class Search:
             changed = lost | (rng.random(len(x)) < OTHERS)
             y = separated(problem, self.f, np.where(changed, _guess(problem, values, rng), x))[0]
             cost = self.f.loss.value(self.f.sample(y)) + problem.h.value(y)
-            if cost < level:
+            if cost < level and abs(cost / ending - 1) > SAME:
                 best, level = y, cost
         return best
 

@@ -141,7 +141,7 @@ def curve_fit(
         return result.x, pcov
     info = {"nfev": result.nfev, "fvec": result.fun, "result": result}
     if like_leastsq:
-        info |= _factors(result)
+        info |= _factors(result) | ({"njev": result.njev} if callable(jac) else {})
     return result.x, pcov, info, result.message, 1 if result.success else 2
 
 

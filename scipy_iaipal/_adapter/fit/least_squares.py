@@ -139,7 +139,9 @@ def _fitted(call: SimpleNamespace, start: str) -> tuple[OptimizeResult, Fit]:
             if guess is not None:
                 result = solve(given, guess, bounds, call.callback, options, choose, form)
     if not finite(result.fun):
-        raise ValueError(f"Residuals are not finite in the initial point, `{start}`.")
+        raise ValueError(
+            f"Residuals are not finite in the initial point, `{start}`. Leave out any masked ones."
+        )
     if call.verbose and not options.disp:
         print(result.message)
     if call.verbose:

@@ -92,11 +92,16 @@ class Residuals(Objective):
         return self._values.get(x, self._sample)  # type: ignore[no-any-return]
 
     def _sample(self, x: Array) -> Array:
-        with suppress(ArithmeticError, ValueError):
-            if not self.is_excluded(x):
-                self._count_samples(1)
-                return self.fun.checked(escaping(self.fun.function, x.copy(), *self.fun.args))
-        return np.full(self.m, np.nan)
+        if self.is_excluded(x):
+            return np.full(self.m, np.nan)
+        self._count_samples(1)
+        return self.fun.checked(
+            escaping(_or_nan, self.fun.function, self.m, x.copy(), *self.fun.args)
+        )
+
+    def forgive(self) -> None:
+        """Let the model fail anywhere from now on, as the path is ours and no longer the user's."""
+        self.fun.function = partial(_or_nan, self.fun.function, self.m)
 
     def value(self, x: Array) -> float:
         """f(x)."""
@@ -146,6 +151,12 @@ def _in_parts(A: Any) -> Any:
 
 def _parts_of_value(fun: AnyFunction, *args: Any) -> Any:
     return _in_parts(np.ravel(fun(*args)))
+
+
+def _or_nan(fun: AnyFunction, m: int, *args: Any) -> Any:
+    with suppress(ArithmeticError, ValueError):
+        return fun(*args)
+    return np.full(m, np.nan)
 
 
 def weighted_jacobian(lin: Linearisation, J: Matrix | None = None) -> Matrix:

@@ -35,16 +35,20 @@ class Search:
     count = 0
 
     def lower_point(self, at: Candidate) -> Array | None:
-        """One that is found from a feasible ending, if some parameters have all but no effect."""
+        """A new start, if the fit has ended with parameters that have all but no effect.
+
+        After a start far off, so it has if errors hide their effect, or if it has stalled.
+        """
         problem, c = self.problem, at.certificate
         if at.iterate.convex or self.f.n > FEW_PARAMETERS or self.count == SEARCHES:
             return None
-        lin = self.f.linearisation(c.point.x)
-        terms = min(lin.J.abs_dot(abs(c.point.x)).max(), problem.work.start.f**0.5)
-        if c.infeasibility > 1 or lin.norm <= problem.tol * terms:  # an exact fit has no better
-            return None
-        lost = axes(problem, self.f, at, COARSEST)[1]
-        return self.lowest_guess(c.point.x, lost, c.fun)
+        x, first = c.point.x, problem.work.start.f
+        lin = self.f.linearisation(x)
+        if lin.norm <= problem.tol * min(lin.J.abs_dot(abs(x)).max(), first**0.5):
+            return None  # nothing is better than an exact fit
+        far_off = problem.tol * first > c.fun
+        lost = axes(problem, self.f, at, COARSEST, far_off)[1] | (far_off and not at.passes)
+        return self.lowest_guess(x, lost, c.fun if c.infeasibility <= 1 else np.inf)
 
     def lowest_guess(self, x: Array, lost: Array, ending: float) -> Array | None:
         """The lowest of the guesses for a mask of parameters, given the cost at the `ending`.
@@ -64,6 +68,8 @@ class Search:
             cost = self.f.loss.value(self.f.sample(y)) + problem.h.value(y)
             if cost < level and abs(cost / ending - 1) > SAME:
                 best, level = y, cost
+        if count:
+            self.f.forgive()
         return best
 
 

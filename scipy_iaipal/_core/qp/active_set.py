@@ -42,7 +42,8 @@ def active_set(qp: Subproblem, working_set: Array, q: Array, limit: int) -> Step
         violations[working_set.nonzero()[0]] = 0.0
         primal_tolerance = TOLERANCE * largest(values[:n])
         wrong_signs = np.count_nonzero(wrong_sign)
-        if not (wrong_signs or largest(violations) > primal_tolerance):
+        stuck = qp.inexact and patience <= 0  # the errors of its solves would make pivoting cycle
+        if stuck or not (wrong_signs or largest(violations) > primal_tolerance):
             return Step(projected[:n], multipliers[n:], working_set)
 
         violated = (abs(violations) > primal_tolerance).nonzero()[0]

@@ -67,6 +67,7 @@ class Subproblem:
     c: Array  # (m,)
     work: Work
     size: float = 1.0  # a typical length of x
+    inexact: bool = False  # whether the model's systems are solved only roughly
 
     def gradient(self, d: Array, q: Array) -> Array:
         """g + B d + J'q, the gradient of the Lagrangian without the box."""

@@ -9,8 +9,7 @@ Hessian. Each iteration does the following.
    find the linear parameters, and solve for them here and at later trial points (`separable.py`).
 4. Find a damped step that lowers the merit function (`trust_region.py`). If there is none, ask for
    better derivatives, and end if there are none.
-5. Reject the step if a parameter evaporates, that is, loses its effect on the residuals.
-6. Update the secant estimates of the second-order term (`secant.py`).
+5. Update the secant estimates of the second-order term (`secant.py`).
 """
 
 from contextlib import suppress
@@ -27,7 +26,7 @@ from ..stall import StallDetector
 from .hessian import DenseHessian
 from .model import Model
 from .separable import FEW_PARAMETERS, separated
-from .squares import Linearisation, Squares
+from .squares import Squares
 from .subproblem import PENALTY, Step, Subproblem
 from .trust_region import SHRINK, TrustRegion, merit_noise
 
@@ -37,10 +36,8 @@ INCONSISTENT = 3  # inconsistent linearisations after which other algorithms tak
 POLISHED = 3.0  # relative step, in tolerances, below which fast convergence no longer delays a test
 FAST = 0.05  # steps that shrink by this factor need no second-order term
 FAR = 0.99  # a first step of this share of some parameter shows a poor start
-EVAPORATED = 1e-3  # share of its effect with which a parameter is taken to have lost it
 PROBE = 1e-3  # relative length of the step that tests the Gauss-Newton matrix
 NEARLY_LINEAR = 0.3  # the most that it may miss of the curvature, were all of that in one direction
-REJECTIONS = 3  # the most steps of a run that are rejected because a parameter evaporates
 
 
 def fit(problem: Problem, start: Certificate, squares: Squares) -> Iterates:
@@ -57,7 +54,7 @@ def _iterate(problem: Problem, start: Certificate, squares: Squares) -> Iterates
     region, detector = TrustRegion(squares), StallDetector()
     v = np.append((problem.warm or start).v, np.zeros(len(problem.h.base.sums)))
     working_set = np.zeros(len(point.x) + len(v), int)
-    inconsistent = rejections = 0
+    inconsistent = 0
     last_move, first = 0.0, True
     while True:
         # Steps 1 and 2.
@@ -98,12 +95,8 @@ def _iterate(problem: Problem, start: Certificate, squares: Squares) -> Iterates
         fast = move < FAST * last_move
         last_move = move if trial.step is undamped else 0.0
 
-        # Steps 5 and 6.
+        # Step 5.
         new = problem.point(trial.x)
-        may_reject = rejections < REJECTIONS
-        if new and may_reject and _evaporates(sub, new.x, squares.linearisation(new.x)):
-            new = None
-            rejections += 1
         if new is None:
             region.radius = SHRINK * trial.step.length
             continue
@@ -160,13 +153,3 @@ def _is_nearly_linear(sub: Subproblem, squares: Squares, size: Array) -> bool:
     missed = 2 * lin.derivatives.dot(squares.sample(x + s) - lin.r - change)
     missed += (lin.curvatures - lin.weights).dot(change * change)
     return bool(len(x) * abs(missed) < NEARLY_LINEAR * lin.weights.dot(change * change))
-
-
-def _evaporates(sub: Subproblem, y: Array, new: Linearisation) -> bool:
-    """Whether a step to y leaves a variable with all but no effect, beside the residuals."""
-    old, least = sub.linearisation, EVAPORATED * new.norm
-    shrunk = new.column_norms < least / (old.norm + TINY) * old.column_norms
-    if not any_true(shrunk):
-        return False
-    effects = new.column_norms * np.maximum(abs(sub.point.x), abs(y))
-    return any(effects[shrunk] < least)

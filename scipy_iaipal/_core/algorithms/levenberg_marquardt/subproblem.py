@@ -19,7 +19,7 @@ from ...qp import subproblem as qp
 from ...qp.solver import QpSolver
 from ...scaling.scaled_problem import ScaledProblem
 from ..back_off import backed_off_limits
-from .hessian import DenseHessian, Hessian
+from .hessian import DenseHessian, Hessian, IterativeHessian
 from .squares import Linearisation
 
 PENALTY = 1e11  # on the linearised constraints, beside the curvature of B: they all but hold
@@ -111,6 +111,7 @@ class Subproblem:
         limits = scaled.limits(self.point, lower - remainder, upper - remainder, q / penalty)
         size = norm(g) / len(g) ** 0.5 / hessian.typical() or 1.0
         sub = qp.Subproblem(g, hessian, scaled.J, *limits, penalty, self.problem.work, size)
+        sub.inexact = isinstance(hessian, IterativeHessian)
         guess = qp.Step(0 * x, q, self.working_set)
         d, q, self.working_set = scaled.solve(QpSolver(), sub, guess, x)[1]
         y = scaled.destination(x, d)

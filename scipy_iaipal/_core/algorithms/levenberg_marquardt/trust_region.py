@@ -24,8 +24,6 @@ LINEAR = 1.5  # above this, the model has far too much curvature; a linear f giv
 SHRINK = 0.3  # factor on the radius after a poor step
 GROW = 2.0  # the least factor on the radius after a good step
 AIM = 0.1  # error in the ratio that is aimed at, when the radius grows by more
-# A model can be exact along a short step, in a linear parameter, and poor along a far longer one.
-SAFE_GROWTH = 4.0  # after a larger factor, a step is taken only if its ratio is within AIM of 1
 TRIALS = 40  # so many poor steps shrink the radius to the rounding of any step
 CORRECTIONS = 4  # the most second-order corrections of one step
 LONGEST_CORRECTION = 0.5  # of a correction, as a share of the step's length
@@ -49,7 +47,6 @@ class TrustRegion:
     radius: float = math.nan  # in scaled variables
     penalty: float = 0.0
     caution: float = 1.0  # the factor on the stand-ins for singular values that errors hide
-    safe_radius: float = math.inf  # a lesser one to fall back on, if the radius has just leapt
 
     def search(self, sub: Subproblem, undamped: Step, linear: Array | None) -> Trial | None:
         """The next point; None if no step gains more than noise. `linear` is the model's."""
@@ -79,10 +76,6 @@ class TrustRegion:
             elif linear is None:
                 trial = self._corrected(sub, trial, predicted)
             ratio = trial.reduction / predicted
-            safe_radius, self.safe_radius = self.safe_radius, math.inf
-            if step.length > safe_radius and not abs(ratio - 1) <= AIM:
-                self.radius = safe_radius
-                continue
             if ratio > LINEAR and step is undamped:
                 self.caution /= CLEAR
             if ratio < POOR:
@@ -91,8 +84,6 @@ class TrustRegion:
                 growth = GROW
                 if step is not undamped and not rejected:  # the error grows as the step does
                     growth = max(GROW, AIM / (abs(reduction / predicted - 1) + EPS))
-                if growth > SAFE_GROWTH:
-                    self.safe_radius = max(self.radius, SAFE_GROWTH * step.length)
                 self.radius = max(self.radius, growth * step.length)
             if ratio >= ACCEPTED:
                 return trial

@@ -36,6 +36,7 @@ INCONSISTENT = 3  # inconsistent linearisations after which other algorithms tak
 POLISHED = 3.0  # relative step, in tolerances, below which fast convergence no longer delays a test
 FAST = 0.05  # steps that shrink by this factor need no second-order term
 FAR = 0.99  # a first step of this share of some parameter shows a poor start
+SMALLER = 1e-6  # after that, differences follow a nonlinear parameter down to this share of it
 PROBE = 1e-3  # relative length of the step that tests the Gauss-Newton matrix
 NEARLY_LINEAR = 0.3  # the most that it may miss of the curvature, were all of that in one direction
 
@@ -79,6 +80,8 @@ def _iterate(problem: Problem, start: Certificate, squares: Squares) -> Iterates
             x, linear = separated(problem, squares, point.x)
             if any_true(linear):
                 model = Model(problem, lin.J, linear)  # the scales at the start are no guide
+                units = np.minimum(np.where(point.x, abs(point.x), 1.0), 1.0)
+                problem.accuracy.restart(np.where(linear | (x == 0), units, SMALLER * units))
                 if problem.f.value(x) < point.f or not sub.feasible:
                     point = problem.point(x) or point
                 continue
@@ -107,13 +110,15 @@ def _iterate(problem: Problem, start: Certificate, squares: Squares) -> Iterates
 def _is_converging(sub: Subproblem, undamped: Step, move: float, last_move: float) -> bool:
     """Whether the next step is worth taking before x is tested. The moves are relative.
 
-    The parameters are what a fit is for, so they may converge fast down to a few tolerances, or to
+    `last_move` is 0 after a damped step. The parameters are what a fit is for, so they may converge fast down to a few tolerances, or to
     rounding if the step would remove most of f. Beside an offset, even a slight move can gain much.
     """
     f, tol, gain = sub.point.f, sub.problem.tol, sub.hessian.curvature(undamped.d) / 2
     if 2 * gain > f:
         return ROUNDING < move < last_move / 2
-    return POLISHED * tol < move < last_move / 2 or gain > CLEAR * (tol * f + merit_noise(sub))
+    if POLISHED * tol < move < last_move / 2:
+        return True
+    return bool(last_move) and gain > CLEAR * (tol * f + merit_noise(sub))
 
 
 def _certified(sub: Subproblem, undamped: Step, converging: bool) -> Iterate:

@@ -2,7 +2,8 @@
 
 A trial point shows how far the residuals and the constraints are from their linearisations. A
 second-order correction solves the subproblem again with those remainders. It follows a curved
-valley or constraint, for one call and no Jacobian.
+valley or constraint, for one call and no Jacobian. Under variable projection, a trial that still
+falls short gets the best values of its linear parameters.
 """
 
 import math
@@ -24,6 +25,7 @@ LINEAR = 1.5  # above this, the model has far too much curvature; a linear f giv
 SHRINK = 0.3  # factor on the radius after a poor step
 GROW = 2.0  # the least factor on the radius after a good step
 AIM = 0.1  # error in the ratio that is aimed at, when the radius grows by more
+ACROSS = 1.5  # factor on the first radius under projection, lest a lone rate step just to zero
 TRIALS = 40  # so many poor steps shrink the radius to the rounding of any step
 CORRECTIONS = 4  # the most second-order corrections of one step
 LONGEST_CORRECTION = 0.5  # of a correction, as a share of the step's length
@@ -53,10 +55,7 @@ class TrustRegion:
         point = sub.point
         if math.isnan(self.radius):  # the size of x, or a step that could remove the residuals
             self.radius = norm(point.x / sub.scale) or sub.linearisation.norm or undamped.length
-            if (
-                linear is not None
-            ):  # a step as long as a lone rate would end at zero, or else cross it
-                self.radius *= 1.5
+            self.radius *= 1.0 if linear is None else ACROSS
         noise = merit_noise(sub)
         for rejected in range(TRIALS):
             step = sub.within(self.radius, undamped)
@@ -66,15 +65,11 @@ class TrustRegion:
                     break
                 return Trial(step.x, step, 0.0) if self._reduction(sub, step.x) >= -noise else None
             reduction = self._reduction(sub, step.x)
-            trial = Trial(step.x, step, reduction)
-            if linear is not None and -math.inf < reduction < GOOD * predicted:
-                y = projected(sub.problem, self.squares, step.x, linear, sub.linearisation.weights)
-                trial = max(
-                    trial, Trial(y, step, self._reduction(sub, y)), key=lambda t: t.reduction
-                )
-                reduction = trial.reduction
-            elif linear is None:
-                trial = self._corrected(sub, trial, predicted)
+            trial = self._corrected(sub, Trial(step.x, step, reduction), predicted)
+            if linear is not None and -math.inf < trial.reduction < GOOD * predicted:
+                y = projected(sub.problem, self.squares, trial.x, linear, sub.linearisation.weights)
+                if (reduction := self._reduction(sub, y)) > trial.reduction:
+                    trial = Trial(y, step, reduction)
             ratio = trial.reduction / predicted
             if ratio > LINEAR and step is undamped:
                 self.caution /= CLEAR

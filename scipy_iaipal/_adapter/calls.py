@@ -203,7 +203,8 @@ class Batches:
         if self.workers is map:
             sharing = self.followers or self.known
             return self.function.map(self._shared if sharing else self._counted, points)
-        values, points = [], iter(points)
+        values = []
+        points = iter(points)
         for first in points:
             size = max(1, BATCH_ENTRIES // len(first))
             if self.work.maxtime < math.inf:

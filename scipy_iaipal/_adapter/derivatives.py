@@ -86,7 +86,8 @@ class Accuracy:
                 self.version += 1
 
     def restart(self, units: Array) -> None:
-        self.controlled, self._measured = False, None
+        self.controlled = False
+        self._measured = None
         self.version += 1
         self._outdate(self.differenced)
         for function in self.differenced:
@@ -148,7 +149,8 @@ class Differenced(Differences):
     def __init__(
         self, accuracy: Accuracy, outputs: Outputs, m: int, count: Callable[[int], Any], **own: Any
     ) -> None:
-        self.accuracy, domain = accuracy, accuracy.domain
+        self.accuracy = accuracy
+        domain = accuracy.domain
         self.batches = Batches(outputs, accuracy.workers, accuracy.work, count)
         super().__init__(self.batches, m, domain, replace(accuracy.settings, **own), warn)
         self.known: Memo[Jacobian] = Memo(2 + REMEMBERED_ENTRIES // (1 + m * len(domain.x0)))
@@ -183,7 +185,8 @@ class Differenced(Differences):
     def _shares_points(self, other: "Differenced", x: Array, central: bool) -> bool:
         shared = len(other.sample.layout.groups(other.sample.used))
         own = len(self.sample.layout.groups(self.sample.used))
-        mine, theirs = self.steps, other.steps
+        mine = self.steps
+        theirs = other.steps
         if mine.tuned or theirs.tuned or mine.given or theirs.given:
             step = Steps.central if central else Steps.forward
             shared = min(shared, int(np.count_nonzero(step(mine, x) == step(theirs, x))))

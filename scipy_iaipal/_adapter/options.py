@@ -140,7 +140,8 @@ DEFAULTS = Options()
 
 def parse(given: Mapping[str, Any], table: Mapping[str, Check]) -> Options:
     """Check the known options and warn of the rest. None stands for an option's default."""
-    checked, unknown = {}, []
+    checked = {}
+    unknown = []
     for name, value in given.items():
         if name not in table:
             unknown.append(name)
@@ -153,7 +154,9 @@ def parse(given: Mapping[str, Any], table: Mapping[str, Check]) -> Options:
 
 def warn(message: str) -> None:
     """Issue an `OptimizeWarning` that points at the first caller outside SciPy and this package."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith(OURS):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, OptimizeWarning, stacklevel=level)

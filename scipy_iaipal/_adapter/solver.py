@@ -14,7 +14,7 @@ from .._checks import finite_array
 from .._core.derivatives.domain import Domain
 from .._core.derivatives.steps import Settings
 from .._core.driver import History, drive
-from .._core.model.arrays import COARSEST, Array, clip
+from .._core.model.arrays import COARSEST, Array
 from .._core.model.problem import Problem, Tolerances
 from .._core.model.status import Status, Stop
 from .._core.model.work import Work
@@ -147,7 +147,7 @@ def solve(
         options = replace(options, curvature=(m_f + terms.concavity, L_f + terms.concavity))
     method = choose(options)
     h = terms.on_x(x)
-    x = clip(x, h.lower, h.upper)
+    x = h.clip(x)
 
     # 2. The functions. Only the default can tell when forward differences fail it.
     settings = Settings(

@@ -77,7 +77,8 @@ def _effort(work: Work) -> tuple[float, ...]:
 
 def _first_point(problem: Problem) -> Certificate | None:
     """x0; or a point inside its bounds, if a function or a derivative is infinite on them."""
-    h, x0 = problem.h, problem.x0
+    h = problem.h
+    x0 = problem.x0
     start = certify_start(problem, x0)
     for share in INSIDE if start is None and not h.inside(x0).all() else ():
         x = x0 + share * h.inward(x0, h.typical_x(x0) * ~h.inside(x0))
@@ -106,7 +107,8 @@ class _Best:
     """
 
     def __init__(self, problem: Problem, start: Candidate) -> None:
-        self._tolerances, self._start = problem.tolerances, start.certificate
+        self._tolerances = problem.tolerances
+        self._start = start.certificate
         self._best = start
         self._later: Candidate | None = None  # the best of the infeasible iterates after the start
         self._start_alone = start.certificate.infeasibility <= 1
@@ -163,7 +165,9 @@ class _Log:
         observe: Observer,
         view: View,
     ) -> None:
-        self.problem, self.observe, self.view = problem, observe, view
+        self.problem = problem
+        self.observe = observe
+        self.view = view
         self.start = self._least_violated = start
         self.history: History = []
         self.proof: Outcome | None = None
@@ -182,7 +186,8 @@ class _Log:
         self.history.append((*_effort(work), c.fun, c.optimality, c.violation, c.penalty))
 
     def record(self, candidate: Candidate) -> None:
-        c, previous = candidate.certificate, self.latest
+        c = candidate.certificate
+        previous = self.latest
         # A method may begin by giving the start better multipliers; that is no iteration.
         again = previous is self.start and c.point is previous.point
         self.problem.work.nit += not again
@@ -208,7 +213,8 @@ class _Log:
 
     def close(self, outcome: Outcome) -> Outcome:
         """Hold a method's outcome to the evidence, and choose the point that is returned."""
-        at, h = outcome.at, self.problem.h
+        at = outcome.at
+        h = self.problem.h
         assert at is not None
         if outcome.status is Status.LOCALLY_INFEASIBLE:
             return replace(outcome, at=self.view(at))

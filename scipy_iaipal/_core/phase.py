@@ -46,7 +46,9 @@ class Phase:
     def __init__(
         self, monitor: ConvergenceMonitor, record: Recorder, algorithm: Algorithm, start: Iterate
     ) -> None:
-        self.monitor, self.record, self.problem = monitor, record, monitor.problem
+        self.monitor = monitor
+        self.record = record
+        self.problem = monitor.problem
         self.last = Candidate(start)
         self.exit: ExitReason | None = None
         self._iterates = algorithm(self.problem, start.certificate)
@@ -57,7 +59,8 @@ class Phase:
 
     def advance(self) -> bool:
         """Take the next iterate; False if the phase has ended."""
-        monitor, work = self.monitor, self.problem.work
+        monitor = self.monitor
+        work = self.problem.work
         if work.nit >= work.maxiter:
             if self._reply is None:
                 self.last = monitor.examine(self.last.iterate)
@@ -102,7 +105,8 @@ class Phase:
 
         The stages are error-controlled differences, their finest steps, and a search for noise.
         """
-        accuracy, point = self.problem.accuracy, request.point
+        accuracy = self.problem.accuracy
+        point = request.point
         if accuracy.uncontrolled:
             accuracy.control_errors(True)
         elif request.noise and point.version == accuracy.version:
@@ -113,7 +117,9 @@ class Phase:
 
     def _conclude(self) -> bool:
         """Whether the last point passes, or else a promising one that it has not bettered."""
-        problem, last, earlier = self.problem, self.last, self._promising
+        problem = self.problem
+        last = self.last
+        earlier = self._promising
         if last is self._concluded:
             return False
         if not last.passes:

@@ -69,7 +69,10 @@ class _Run:
     def __init__(
         self, problem: Problem, start: Certificate, record: Recorder, fit: Fit | None
     ) -> None:
-        self.problem, self.start, self.record, self.fit = problem, start, record, fit
+        self.problem = problem
+        self.start = start
+        self.record = record
+        self.fit = fit
         self.monitor = ConvergenceMonitor(problem)
         self.small = len(problem.x0) <= DENSE_VARIABLES
         self.suits_barrier = problem.A.explicit and problem.h.is_box
@@ -82,7 +85,8 @@ class _Run:
         self._begin(self.start, self.problem.warm)  # 1.
         while True:
             events = self._follow()  # 2.
-            last, ended = self.phase.last, self.phase.exit is not None
+            last = self.phase.last
+            ended = self.phase.exit is not None
             converged = ended and last.passes
             if self._suspects_derivatives(events, converged):  # 3.
                 self._verify()
@@ -106,7 +110,8 @@ class _Run:
     def _begin(self, c: Certificate, warm: WarmStart | None) -> None:
         """Start the algorithm that suits the problem, with every fallback still to be had."""
         problem = self.problem
-        self.first, self.warm = c, warm
+        self.first = c
+        self.warm = warm
         self.tries: Counter[str] = Counter()
         self._move_to(c)
         if self.fit is not None:
@@ -150,7 +155,8 @@ class _Run:
 
     def _follow(self) -> set[Event]:
         """Advance until the phase ends, or there is an event, or a window of iterations closes."""
-        phase, events = self.phase, set[Event]()
+        phase = self.phase
+        events = set[Event]()
         while not events and phase.advance():
             c = phase.last.certificate
             # A secant across a kink can make even a large residual seem to pass.
@@ -166,7 +172,8 @@ class _Run:
 
     def _suspects_derivatives(self, events: set[Event], converged: bool) -> bool:
         """Whether there is trouble of a kind that they cause, or values have contradicted them."""
-        problem, exit_ = self.problem, self.phase.exit
+        problem = self.problem
+        exit_ = self.phase.exit
         if not self._has_derivatives:
             return False
         failed = exit_ not in (None, ExitReason.FINISHED) and not converged
@@ -203,7 +210,8 @@ class _Run:
         if not at.passes:
             hopeless = self.nonsmooth or self.phase.exit in HOPELESS
             return self.restarts.lower_point(at) if at.in_valley and not hopeless else None
-        restart, work = self.restarts.lower_point(at), self.problem.work
+        restart = self.restarts.lower_point(at)
+        work = self.problem.work
         # A Gauss-Newton step sees along a valley that is too flat for the other algorithms.
         unseen = self.fit and not at.iterate.gauss_newton
         if restart is None and unseen and work.nit < work.maxiter:
@@ -225,7 +233,8 @@ class _Run:
 
     def _fall_back(self, events: set[Event], ended: bool) -> Outcome | None:
         """Switch to the first fallback that applies, if any. Only restoration can end the run."""
-        problem, c = self.problem, self.at.certificate
+        problem = self.problem
+        c = self.at.certificate
         blocked = Event.STILL_INFEASIBLE in events or (ended and c.infeasibility > 1)
         slow = Event.SLOW in events or Event.VERY_SLOW in events
         suits_full_hessian = problem.suits_sqp and len(c.residual) + len(c.v) <= FULL_ORDER
@@ -275,7 +284,8 @@ class _Run:
 
     def _interior_point(self, dense: bool) -> bool:
         """Start the interior-point method, if it can have a sparse or a small `dense` Hessian."""
-        problem, point = self.problem, self.at.certificate.point
+        problem = self.problem
+        point = self.at.certificate.point
         if not self.suits_barrier or self.tries["interior point"]:
             return False
         if not self._may_try("dense Hessian" if dense and self.small else "sparse Hessian"):
@@ -295,7 +305,8 @@ class _Run:
     @property
     def _suits_homotopy(self) -> bool:
         """It needs a central path, and would forget a warm start or a lower point."""
-        problem, h = self.problem, self.problem.h
+        problem = self.problem
+        h = problem.h
         cold = problem.warm is None and not self.restarts.count
         bounded = (np.isfinite(h.lower) | np.isfinite(h.upper)).all() and h.movable.any()
         return bool(self.suits_barrier and problem.functions is None and cold and bounded)
@@ -323,7 +334,8 @@ class _Run:
 
     def _leave_nonsmooth(self) -> None:
         """Go back to SQP, from the better end. After the last try, small kinks count as noise."""
-        start, end = self._handed_over, self.at.certificate
+        start = self._handed_over
+        end = self.at.certificate
         if self.nonsmooth == "stall" and end.fun >= start.fun:
             return
         lower = end.fun <= start.fun or start.infeasibility > 1
@@ -358,7 +370,10 @@ class _Run:
 
 def _looks_sparse(problem: Problem, c: Certificate) -> bool:
     """Whether the problem looks like a discretised one, whose active set has far to move."""
-    point, J, h, x = c.point, c.point.J, problem.h, c.point.x
+    point = c.point
+    J = c.point.J
+    h = problem.h
+    x = c.point.x
     if J.dense and J.m >= SPARSE_ROWS:
         return False
     if problem.has_hessian and J.n + J.m > DENSE_VARIABLES:

@@ -15,7 +15,7 @@ from ..._core.algorithms.levenberg_marquardt.hessian import singular_values
 from ..._core.derivatives.domain import FARTHEST
 from ..._core.derivatives.noise import roughness
 from ..._core.linalg.dense import Singular
-from ..._core.model.arrays import CLEAR, EPS, TINY, Array, norm
+from ..._core.model.arrays import CLEAR, EPS, TINY, Array, ArrayPair, norm
 from ..._core.model.matrix import Matrix
 from ..._core.model.problem import Problem
 from ..._core.termination.candidate import Candidate
@@ -30,8 +30,6 @@ NO_EFFECT = 1e-7  # share of the residuals that a move of a parameter by its siz
 SPAN = 3.0  # standard errors on either side of x, over which a rough model is differenced
 ROUNDS = 8  # the most times, since the standard errors follow from those differences
 
-Axes = tuple[Array, Array]  # W for unit variance, and the mask of the undetermined parameters
-
 
 def covariance(
     problem: Problem, f: Residuals, at: Candidate, absolute: bool, names: list[str]
@@ -40,11 +38,10 @@ def covariance(
 
     The residuals have unit variance if `absolute`, and else the one that the misfit shows.
     """
-    point = at.certificate.point
     with np.errstate(all="ignore"):
         W, lost = axes(problem, f, at, certified=at.passes)
         freedom = f.m - len(W)
-        deviation = 1.0 if absolute else (2 * point.f / max(freedom, 1)) ** 0.5
+        deviation = 1.0 if absolute else (2 * at.certificate.point.f / max(freedom, 1)) ** 0.5
         if len(W) and not (at.iterate.convex or f.exact):
             with suppress(Singular):  # the model may fail nearby
                 W, lost = _by_secants(problem, f, at, deviation) or (W, lost)
@@ -63,28 +60,31 @@ def covariance(
 
 def axes(
     problem: Problem, f: Residuals, at: Candidate, least: float = NO_EFFECT, certified: bool = False
-) -> Axes:
-    """Those at the end of a fit.
+) -> ArrayPair:
+    """W for unit variance at the end of a fit, and the mask of the undetermined parameters.
 
     A parameter is undetermined if it moves along a direction whose effect is below the share
     `least` of the residuals. The Jacobian's errors count against an effect if it is `certified`.
     Otherwise they may be as large as any effect, as they are beside a jump, and count for one.
     """
     c = at.certificate
-    x, lin = c.point.x, f.linearisation(c.point.x)
+    x = c.point.x
+    lin = f.linearisation(x)
     free, active, normals = active_set(problem, c.point, c.v)
     J = as_array(weighted_jacobian(lin))
     sizes = np.maximum(problem.h.typical_x(x), abs(problem.x0)) + TINY
     errors = 0 * x
     if lin.errors:
         errors = np.hypot.reduce(as_array(weighted_jacobian(lin, lin.errors.jacobian)))
-    if not certified:
-        J, errors = np.concatenate((J, np.diag(errors))), 0 * x
+    J = np.concatenate((J, np.diag(errors * (not certified))))
     J = np.nan_to_num(J, posinf=0, neginf=0)
     lengths = np.hypot.reduce(J)
-    unseen = errors + max(J.shape) * EPS * lengths + (least * lin.norm + TINY**0.5) / sizes
+    unseen = (
+        errors * certified + max(J.shape) * EPS * lengths + (least * lin.norm + TINY**0.5) / sizes
+    )
     lengths = np.maximum(lengths, unseen)
-    N, Z = Matrix(np.nan_to_num(as_array(normals)[active] / lengths)[:, free]), np.eye(f.n)[:, free]
+    N = Matrix((as_array(normals)[active] / lengths)[:, free])
+    Z = np.eye(f.n)[:, free]
     if N.data.size:
         Z = Z @ null_space(N.scaled(N.unit_factors()).data, DEPENDENT)
     if not Z.size:
@@ -95,14 +95,18 @@ def axes(
     return Vt / sigma[:, None] / lengths, np.linalg.norm(Vt[lost], axis=0) > INVOLVED
 
 
-def _by_secants(problem: Problem, f: Residuals, at: Candidate, deviation: float) -> Axes | None:
+def _by_secants(
+    problem: Problem, f: Residuals, at: Candidate, deviation: float
+) -> ArrayPair | None:
     """`axes` from central differences along them, if the model is rough or the fit has stalled.
 
     An adaptive integrator makes small jumps. Between them, the slope is partly that of its error.
     """
     W, lost = axes(problem, f, at)
-    x, h = at.certificate.point.x, problem.h
-    lin, longest = f.linearisation(x), FARTHEST * h.typical_x(x) + TINY
+    x = at.certificate.point.x
+    h = problem.h
+    lin = f.linearisation(x)
+    longest = FARTHEST * h.typical_x(x) + TINY
 
     def moves(share: float) -> Array:
         d = share * deviation * W
@@ -118,7 +122,8 @@ def _by_secants(problem: Problem, f: Residuals, at: Candidate, deviation: float)
         if not norm(jumps) > deviation / CLEAR:
             return None
     for _ in range(ROUNDS):
-        above, below = h.clip(x + moves(SPAN)), h.clip(x - moves(SPAN))
+        above = h.clip(x + moves(SPAN))
+        below = h.clip(x - moves(SPAN))
         sigma, Vt = singular_values((sampled(above) - sampled(below)).T)
         W = Vt / sigma[:, None] @ (above - below)
         if sigma[-1] > SPAN * deviation:  # at least half of what W had predicted

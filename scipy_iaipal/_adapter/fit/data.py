@@ -108,7 +108,8 @@ def checked_data(
             kept = ~(gaps.reshape(-1, gaps.shape[-1]).any(axis=0) | np.isnan(y))
             if not kept.any():
                 raise ValueError("every point of `xdata` and `ydata` holds a NaN")
-            x, y = np.asarray(x)[..., kept], y[kept]
+            x = np.asarray(x)[..., kept]
+            y = y[kept]
             if spread is not None and spread.size != 1:
                 spread = spread[kept] if spread.ndim == 1 else spread[np.ix_(kept, kept)]
     return x, y, None if spread is None else _weights(spread)

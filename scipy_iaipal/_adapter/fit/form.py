@@ -125,6 +125,4 @@ def _as_in_scipy(J: Matrix, f: Residuals, pattern: Any) -> Any:
         return aslinearoperator(J.data)
     if f.exact:
         return J.data
-    if pattern is not None or J.m * J.n > LARGEST_ARRAY:
-        return as_sparse(J).data
-    return as_array(J)
+    return as_array(J) if pattern is None and J.m * J.n <= LARGEST_ARRAY else as_sparse(J).data

@@ -72,7 +72,8 @@ class Residuals(Objective):
         self._at = x
         self._jac_called = False
         if not self.m and np.iscomplexobj(value):
-            self.is_complex, value = True, _in_parts(np.ravel(value))
+            self.is_complex = True
+            value = _in_parts(np.ravel(value))
             self.fun.function = partial(_parts_of_value, self.fun.function)
         r = self.fun.checked(value)
         if not self.m and (np.ndim(value) > 1 or not len(r)):

@@ -21,7 +21,8 @@ from .residuals import Residuals
 SEARCHES = 3  # in one run
 GUESSES = 30  # in one search, for each undetermined parameter up to three
 OTHERS = 0.3  # the chance that a guess also changes each other parameter
-SAME, PROMISING = 0.02, 5.0  # for a cost, beside that at the ending: a share, and a factor
+SAME = 0.02  # share of the cost at the ending within which a guess is the same fit
+PROMISING = 5.0  # the most that a guess may cost, as a multiple of that
 SPREAD = 30.0  # the share of the data that a guessed length spans is at least one over this
 
 
@@ -39,10 +40,12 @@ class Search:
 
         After a start far off, so it has if errors hide their effect, or if it has stalled.
         """
-        problem, c = self.problem, at.certificate
+        problem = self.problem
+        c = at.certificate
         if at.iterate.convex or self.f.n > FEW_PARAMETERS or self.count == SEARCHES:
             return None
-        x, first = c.point.x, problem.work.start.f
+        x = c.point.x
+        first = problem.work.start.f
         lin = self.f.linearisation(x)
         if lin.norm <= problem.tol * min(lin.J.abs_dot(abs(x)).max(), first**0.5):
             return None  # nothing is better than an exact fit
@@ -57,9 +60,14 @@ class Search:
         second half of the guesses change the lowest so far, in a few parameters at a time.
         """
         level = PROMISING * ending
-        problem, best, count = self.problem, None, GUESSES * min(lost.sum(), 3)
-        rng, values = np.random.default_rng(self.count), _distinct(self.xdata)
-        self.count += bool(count)
+        problem = self.problem
+        best = None
+        count = GUESSES * min(lost.sum(), 3)
+        rng = np.random.default_rng(self.count)
+        values = _distinct(self.xdata)
+        if count:
+            self.count += 1
+            self.f.forgive()
         for k in range(count):
             if best is not None and k > count / 2:
                 x, lost = best, np.arange(len(x)) == rng.integers(len(x))
@@ -67,9 +75,8 @@ class Search:
             y = separated(problem, self.f, np.where(changed, _guess(problem, values, rng), x))[0]
             cost = self.f.loss.value(self.f.sample(y)) + problem.h.value(y)
             if cost < level and abs(cost / ending - 1) > SAME:
-                best, level = y, cost
-        if count:
-            self.f.forgive()
+                best = y
+                level = cost
         return best
 
 
@@ -84,12 +91,13 @@ def _distinct(xdata: Any) -> Array:
 
 def _guess(problem: Problem, values: Array, rng: np.random.Generator) -> Array:
     """For each parameter, a value of a random kind among those that keep to its bounds."""
-    h, x0 = problem.h, problem.x0
+    h = problem.h
+    x0 = problem.x0
     share, other = rng.random((2, len(x0)))
-    sign, part = rng.choice([-1, 1], len(x0)), SPREAD**-other
-    place, low, high = np.quantile(
-        values, [share, share - share * part, 1 - (1 - share) * (1 - part)]
-    )
+    sign = rng.choice([-1, 1], len(x0))
+    part = SPREAD**-other
+    first = share * (1 - part)
+    place, low, high = np.quantile(values, [share, first, first + part])
     like_start = sign * np.where(x0, x0, 1.0) * 3 * CLEAR**-share
     within = h.lower + share * (h.upper - h.lower)
     kinds = np.array([like_start, place, high - low, sign / (high - low), within])

@@ -33,7 +33,9 @@ class Boundary:
     """
 
     def __init__(self, sample: Sampler, pooled: bool) -> None:
-        self.sample, self.domain, self._pooled = sample, sample.domain, pooled
+        self.sample = sample
+        self.domain = sample.domain
+        self._pooled = pooled
         self.variation = np.zeros(sample.m)
         self._met = False  # whether any differences have met the boundary
 

@@ -56,7 +56,9 @@ class Controlled:
     """
 
     def __init__(self, sample: Sampler, steps: Steps) -> None:
-        self.sample, self.steps, self.domain = sample, steps, sample.domain
+        self.sample = sample
+        self.steps = steps
+        self.domain = sample.domain
         self.noise = np.zeros(sample.m)
         self.noise_at: Array | None = None
         self.finest = self.rough = False
@@ -78,7 +80,7 @@ class Controlled:
 
     def _roughness(self, x: Array, value: Array) -> Array:
         domain = self.domain
-        room = np.maximum(np.minimum(domain.upper - x, x - domain.lower), 0.0)
+        room = np.maximum(domain.room(x), 0.0)
         travel = np.where(domain.x0 == 0, domain.reach, domain.travel + FIRST_SPAN * domain.size)
         lengths = np.minimum(np.minimum(self.steps.lengths(x), travel), room)
         return roughness(self.sample, x, value, AROUND * lengths * irregular(len(x)))
@@ -89,7 +91,8 @@ class Controlled:
         direction = self.domain.inward(x, lengths)
         each = not self.steps.settings.pooled
         noise, constant = noise_level(self.sample, x, value, terms, direction, 3 * FARTHEST, each)
-        self.noise, self.noise_at = noise + EPS / 2 * abs(value) * ~constant, x
+        self.noise = noise + EPS / 2 * abs(value) * ~constant
+        self.noise_at = x
         if self.rough:
             self.noise += self._roughness(x, value)
             if self.steps.settings.pooled:  # one line can miss the jumps of some residuals
@@ -97,7 +100,8 @@ class Controlled:
 
     def jacobian(self, x: Array, value: Array, terms: Array, retry: bool = True) -> BoundedJacobian:
         """The Jacobian at x, where the outputs are `value`, and are sums of about `terms`."""
-        layout, reach = self.sample.layout, self.domain.reach
+        layout = self.sample.layout
+        reach = self.domain.reach
         if self.steps.settings.pooled:
             terms = np.full(len(terms), largest(terms))
         lengths = np.minimum(self.steps.lengths(x), reach)
@@ -151,7 +155,8 @@ class Controlled:
 
         The estimate is changed to match, and shares its arrays with the result.
         """
-        matrix, zero = self.sample.layout.matrix, abs(found.derivative) <= found.error
+        matrix = self.sample.layout.matrix
+        zero = abs(found.derivative) <= found.error
         found.error[zero] += abs(found.derivative[zero])
         found.derivative[zero] = 0.0
         errors = Errors(self.noise, matrix(found.error), matrix(abs(found.curvature)))
@@ -164,8 +169,11 @@ class Controlled:
 
         Returns the best estimate, its steps, and the longest natural steps.
         """
-        layout, reach, least = self.sample.layout, self.domain.reach, shortest(x)
-        step, known = self.steps.central(x), self._samples
+        layout = self.sample.layout
+        reach = self.domain.reach
+        least = shortest(x)
+        step = self.steps.central(x)
+        known = self._samples
         if known and all_true((known.x == x) & (abs(np.log2(known.step / step)) < 1)):
             step = known.step  # whose values are at hand
         elif known and self.last is None:
@@ -200,7 +208,8 @@ class Controlled:
         """The offsets and the changes at so many nodes, and the variables that had room to move."""
         a, b, c = nodes = stencil.nodes(x, step, *self.domain.box(x))
         moving = moving & (a != x) & (a != b) & (b != c) & (a != c)
-        known, changes = self._samples, []
+        known = self._samples
+        changes = []
         if known and known.step is step and all_true((known.x == x) & (known.moving == moving)):
             changes = known.changes
         changes += [
@@ -219,7 +228,8 @@ class Controlled:
         self, x: Array, step: Array, new: Estimate, best: Estimate
     ) -> tuple[Array, float]:
         """The factor on each step, which is 1 where its error is good; and the relative noise."""
-        layout, steps = self.sample.layout, self.steps
+        layout = self.sample.layout
+        steps = self.steps
         # A variable that is smaller than its step has the size of many steps.
         sizes = np.where(self.domain.peak > step, self.domain.reach, step / SHORTER)
         magnitude = best.magnitude(sizes[layout.column])
@@ -249,7 +259,8 @@ class Controlled:
 
         A parabola shows no truncation, however far beyond its variable's unit a step is.
         """
-        settings, column_max = self.steps.settings, self.sample.layout.column_max
+        settings = self.steps.settings
+        column_max = self.sample.layout.column_max
         level = 0.0
         if settings.pooled:
             rates = column_max(abs(best.derivative))

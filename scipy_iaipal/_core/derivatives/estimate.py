@@ -40,7 +40,8 @@ class Estimate(NamedTuple):
         rounding = noise * ((abs(ratio) + abs(1 / ratio) + abs(ratio - 1 / ratio)) / abs(b - a))
         error += rounding
         undefined = ~np.isfinite(error)
-        error[undefined], curvature[undefined] = np.inf, 0.0
+        error[undefined] = np.inf
+        curvature[undefined] = 0.0
         return cls(derivative, error, rounding, curvature, changed)
 
     @property

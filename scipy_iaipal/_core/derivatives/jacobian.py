@@ -36,7 +36,9 @@ class Differences:
         settings: Settings,
         warn: Callable[[str], None],
     ) -> None:
-        self.domain, self.settings, self._warn = domain, settings, warn
+        self.domain = domain
+        self.settings = settings
+        self._warn = warn
         self.scheme = settings.scheme
         self.sample = Sampler(evaluate, m, domain, settings.sparsity)
         self.boundary = Boundary(self.sample, settings.pooled)
@@ -133,7 +135,8 @@ class Differences:
     def _tested(self, x: Array, value: Array, final: bool) -> Jacobian | None:
         """That by the user's scheme; None if it fails a test, as the first may under noise."""
         found = self.by_scheme(x, value)
-        first, exact = self._count == 1, self.scheme == "cs"
+        first = self._count == 1
+        exact = self.scheme == "cs"
         # A pattern is tested at iterates 1, 2, 4, ...
         due = first or final or (self._sparse and self._count.bit_count() == 1)
         if not due or not (found[0].is_finite() or np.array_equal(self.domain.anchor, x)):
@@ -152,7 +155,9 @@ class Differences:
 
     def by_scheme(self, x: Array, value: Array, affine: bool = False) -> Jacobian:
         """The Jacobian by the user's scheme. An `affine` function gets longer forward steps."""
-        sample, steps, layout = self.sample, self.steps, self.sample.layout
+        sample = self.sample
+        steps = self.steps
+        layout = self.sample.layout
         step = steps.central(x) if affine else steps.forward(x)
         moving = sample.moving(x, value, 2 * step, (1,))
         if self.scheme == "cs":

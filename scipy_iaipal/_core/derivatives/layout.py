@@ -16,7 +16,8 @@ from ..sparsity.colouring import colour_columns, colour_groups
 class DenseLayout:
     """An m x n array of entries. Variables move one at a time."""
 
-    row, column = np.s_[:, None], np.s_[None, :]
+    row = np.s_[:, None]
+    column = np.s_[None, :]
     matrix = Matrix
 
     def groups(self, moving: Array) -> Any:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..model.arrays import EPS, TINY, Array, all_true, any_true, finite
+from ..model.arrays import EPS, TINY, Array, ArrayPair, all_true, any_true, finite
 
 Sample = Callable[[Sequence[Array]], Array]  # the outputs at some points, a row for each
 
@@ -43,7 +43,7 @@ def noise_level(
     direction: Array,
     longest: float,
     lengthen: bool = True,
-) -> tuple[Array, Array]:
+) -> ArrayPair:
     """A bound on the noise in each output of a function near x.
 
     Parameters
@@ -70,7 +70,8 @@ def noise_level(
         return np.concatenate((known, sample(points) - value))
 
     # 1. A few values settle it for a function with no more than rounding.
-    span, enough = FIRST_SPAN, all_true if lengthen else any_true
+    span = FIRST_SPAN
+    enough = all_true if lengthen else any_true
     changes = line(span, count=FEW)
     clean = CLEAN * (abs(value) + terms + abs(changes).max(axis=0))
     deviation = _deviation(_QUADRATIC, changes)

@@ -21,7 +21,10 @@ class Sampler:
     """A function with m outputs, and what is known of which variables they depend on."""
 
     def __init__(self, evaluate: Evaluate, m: int, domain: Domain, pattern: Any) -> None:
-        self._evaluate, self.m, self.domain, self._pattern = evaluate, m, domain, pattern
+        self._evaluate = evaluate
+        self.m = m
+        self.domain = domain
+        self._pattern = pattern
         self.used = domain.movable  # the variables that last changed any output
 
     def __call__(self, points: Iterable[Array]) -> Array:
@@ -43,7 +46,8 @@ class Sampler:
     @cached_property
     def layout(self) -> Layout:
         """That of the user's pattern, or of the one that is found near the start."""
-        pattern, x0 = self._pattern, self.domain.x0
+        pattern = self._pattern
+        x0 = self.domain.x0
         if pattern is None and len(x0) >= SPARSE_FROM and self.m >= SPARSE_OUTPUTS:
             pattern = self._find_pattern(x0)
         return DenseLayout() if pattern is None else SparseLayout(pattern)

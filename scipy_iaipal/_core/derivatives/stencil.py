@@ -17,7 +17,8 @@ def forward_node(x: Array, step: Array, lower: Array, upper: Array) -> Array:
 
 def nodes(x: Array, step: Array, lower: Array, upper: Array) -> Array:
     """Three nodes for each variable, of shape (3, n): central, or one-sided beside a bound."""
-    above, below = upper - x, x - lower
+    above = upper - x
+    below = x - lower
     least = np.minimum(above, below)
     if all_true(least >= 3 * step):
         return np.asarray(x + CENTRAL * step)

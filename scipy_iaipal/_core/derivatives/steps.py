@@ -32,7 +32,9 @@ class Steps:
     """
 
     def __init__(self, domain: Domain, settings: Settings, floor: Array | None = None) -> None:
-        self.domain, self.settings, self._floor = domain, settings, floor
+        self.domain = domain
+        self.settings = settings
+        self._floor = floor
         self.given = settings.absolute_step is not None or settings.relative_step is not None
         self.relative_noise = EPS
         self._share: Array | float = 1.0
@@ -77,7 +79,8 @@ class Steps:
 
     def forward(self, x: Array) -> Array:
         """The same for a forward difference."""
-        root, reach = self.relative_noise**0.5, self.domain.reach
+        root = self.relative_noise**0.5
+        reach = self.domain.reach
         step: Array = root * self.lengths(x)
         if self.given:
             return self._asked(x, step)

@@ -11,7 +11,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ..model.arrays import CLEAR, EPS, SINGLE_EPS, Array, clip, finite, irregular
+from ..model.arrays import CLEAR, EPS, SINGLE_EPS, Array, finite, irregular
 from ..model.matrix import Matrix
 from .controlled import Controlled
 from .domain import AROUND, NEARBY, Domain
@@ -83,7 +83,7 @@ def _predicts(given: Given, x: Array, value: Array, J: Matrix, moving: Array, ep
     domain = given.domain
     shares = irregular(len(x))
     move = eps ** (1 / 3) * domain.reach * np.copysign(shares, shares[::-1] - 0.75) * moving
-    move = clip(x + 2 * move, domain.lower, domain.upper) - x
+    move = domain.clip(x + 2 * move) - x
     whole = given.values(x + move) - value
     curved = whole - 2 * (given.values(x + move / 2) - value)
     rounding = CLEAN * eps / EPS * (abs(value) + J.abs_dot(abs(x)))
@@ -97,7 +97,8 @@ def _secant_confirms(given: Given, x: Array, i: int, j: int, stated: float, foun
     move = np.zeros(len(x))
     move[j] = 3 * AROUND * max(domain.reach[j], 0.0 if found else min(domain.width[j], 1.0))
     below, above = (domain.clip(x + s) for s in (-move, move))
-    low, high = given.values(below)[i], given.values(above)[i]
+    low = given.values(below)[i]
+    high = given.values(above)[i]
     length = above[j] - below[j]
     visible = abs(stated - found) * length > HIDDEN * abs(high)
     return bool(

@@ -40,7 +40,8 @@ class Kkt:
     """The matrix for n variables and m constraints. Its pattern grows to hold what is loaded."""
 
     def __init__(self, n: int, m: int) -> None:
-        self.n, self.order = n, n + m
+        self.n = n
+        self.order = n + m
         self._signs = np.repeat([1.0, -1.0], [n, m])
         self._pattern = sp.csc_matrix((self.order, self.order))
         self._block_patterns: list[tuple[bytes, bytes]] = []  # of the blocks that were last loaded
@@ -72,7 +73,8 @@ class Kkt:
             pattern.data = np.arange(1.0, pattern.nnz + 1)  # each entry holds its slot plus 1
             self._pattern = pattern
             self._template = Matrix(pattern)
-            self._row, self._column = pattern.indices, major_indices(pattern)
+            self._row = pattern.indices
+            self._column = major_indices(pattern)
             self._diagonal = np.flatnonzero(self._row == self._column)
             self._mirror = _slots(pattern.T)
             self._factorise = _factoriser(pattern)
@@ -107,7 +109,8 @@ class Kkt:
 
         Static pivots can fail in silence, so a large residual raises `Singular`.
         """
-        size, previous = largest(right), np.inf
+        size = largest(right)
+        previous = np.inf
         u = self._inverse(right)
         for _ in range(REFINEMENTS):
             residual = right - self._factored.dot(u)

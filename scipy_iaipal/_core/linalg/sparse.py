@@ -82,7 +82,8 @@ class Ldl:
 
 def superlu(M: Any, ordering: str, pivoting: float = 0.0, **settings: Any) -> Any:
     """SuperLU's factors of a CSC matrix with a symmetric pattern; diagonal pivots come first."""
-    M.indices, M.indptr = np.asarray(M.indices, np.intc), np.asarray(M.indptr, np.intc)
+    M.indices = np.asarray(M.indices, np.intc)
+    M.indptr = np.asarray(M.indptr, np.intc)
     options = {"SymmetricMode": True} | ({"Equil": False} if settings else {})
     try:
         return splu(M, ordering, pivoting, options=options, **settings)

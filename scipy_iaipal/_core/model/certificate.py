@@ -66,7 +66,9 @@ def certify(
         While x is infeasible, a constraint counts as active if it is within this multiple of the
         worst violation, for methods whose iterates fall on either side of a limit.
     """
-    h, x, absolute = problem.h, point.x, problem.tolerances.feasibility
+    h = problem.h
+    x = point.x
+    absolute = problem.tolerances.feasibility
 
     # 1. Feasibility.
     tolerances = feasibility_tolerances(problem, point, v, prox_error)
@@ -80,7 +82,8 @@ def certify(
             worst = largest(violations / tolerances)
 
     # 2. Complementarity.
-    v_estimate, value = v, h.value(x)
+    v_estimate = v
+    value = h.value(x)
     if problem.has_inequalities:
         slack = np.where(
             v > 0, problem.upper - point.constraints, point.constraints - problem.lower
@@ -88,7 +91,9 @@ def certify(
         allowed = max(1.0, leeway * (worst - 1)) * tolerances if leeway else tolerances
         v = np.where(problem.equality | (slack <= allowed), v, 0.0)
     if value == 0 and h.nonnegative and not largest(point.g):  # x minimises f + h by itself
-        v, subgradient, subgradient_error = np.zeros_like(v), np.zeros_like(x), 0.0
+        v = np.zeros_like(v)
+        subgradient = np.zeros_like(x)
+        subgradient_error = 0.0
 
     # 3. Stationarity.
     gradient = point.lagrangian_gradient(v)
@@ -124,7 +129,8 @@ def certify(
 
 def _blocked(problem: Problem, point: Point, violations: Array) -> Array:
     """Which constraints are violated with each of their variables at the bound that helps most."""
-    h, x = problem.h, point.x
+    h = problem.h
+    x = point.x
     inward = 1.0 * (x <= h.lower) - (x >= h.upper)
     worsening: Array = np.sign(violations) * point.J.dot(inward)
     return worsening >= (1 - ROUNDING) * point.J.abs_dot(1.0 * h.movable)
@@ -150,7 +156,10 @@ def recertify(problem: Problem, c: Certificate, point: Point, v: Array) -> Certi
 
 def certify_start(problem: Problem, x0: Array, v: Array | None = None) -> Certificate | None:
     """That of x0, brought into the domain of h; None if any function is not finite there."""
-    h, x, subgradient, error = problem.h, x0, None, 0.0
+    h = problem.h
+    x = x0
+    subgradient = None
+    error = 0.0
     if not h.separable:
         x = h.prox(x0, START_STEP)
         subgradient = np.zeros(len(x))

@@ -149,7 +149,8 @@ class Matrix:
         """A few rows of an explicit matrix, to be placed in a dense linear system."""
         if self.dense:
             return np.asarray(self.data.take(rows, axis=0))
-        starts, counts = self.data.indptr[rows], np.diff(self.data.indptr)[rows]
+        starts = self.data.indptr[rows]
+        counts = np.diff(self.data.indptr)[rows]
         where = np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
         block = np.zeros((len(rows), self.n))
         owners = np.repeat(np.arange(len(rows)), counts)
@@ -254,8 +255,10 @@ def largest_gram_eigenvalue(matrix: Matrix, steps: int) -> float:
     """A lower bound on that of A A', from so many steps of Lanczos's method."""
     vector = np.random.default_rng(0).standard_normal(matrix.m)
     vector /= norm(vector)
-    previous, beta = np.zeros(matrix.m), 0.0
-    diagonal, beside = [], []
+    previous = np.zeros(matrix.m)
+    beta = 0.0
+    diagonal = []
+    beside = []
     for _ in range(steps):
         product = matrix.dot(matrix.tdot(vector))
         diagonal.append(float(vector @ product))
@@ -264,7 +267,8 @@ def largest_gram_eigenvalue(matrix: Matrix, steps: int) -> float:
         beside.append(beta)
         if beta <= EPS * max(diagonal):
             break
-        previous, vector = vector, product / beta
+        previous = vector
+        vector = product / beta
     if len(diagonal) == 1:
         return diagonal[0]
     return float(eigvalsh_tridiagonal(diagonal, beside[:-1])[-1])

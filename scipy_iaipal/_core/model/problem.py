@@ -138,7 +138,8 @@ class Problem:
         g, f_errors = self.f.gradient(x, probe)
         if not finite(g):
             return None
-        (J, c_errors), accuracy = self.jacobian(x, probe), self.accuracy
+        J, c_errors = self.jacobian(x, probe)
+        accuracy = self.accuracy
         if J is not self.A and not J.is_finite():
             return None
         return Point(

@@ -50,14 +50,17 @@ class ConvergenceMonitor:
     """
 
     def __init__(self, problem: Problem) -> None:
-        h, n = problem.h, len(problem.x0)
+        h = problem.h
+        n = len(problem.x0)
         self.problem = problem
         self.typical = TypicalX(problem.x0, h.lower, h.upper, h.coupled)
         small = n <= DENSE_VARIABLES
         self.path: deque[Array] = deque(maxlen=4 * DENSE_VARIABLES if small else 1)
         self.recent: deque[Point] = deque(maxlen=RECENT if small else 3)
         self.lowest: Certificate | None = None
-        self._steepest, self._step, self._distance = 0.0, np.zeros(n), 0.0
+        self._steepest = 0.0
+        self._step = np.zeros(n)
+        self._distance = 0.0
         self._distances = 0.0, 0.0  # the two before `_distance`
         self.promising = self.converged = False
         self._forget()
@@ -65,8 +68,10 @@ class ConvergenceMonitor:
     def _forget(self) -> None:
         self._measured: Curvature | None = None  # by the probes of a termination step that failed
         self._tried = RunningMinimum(1 / AGAIN)
-        self._residual, self._violation = RunningMinimum(), RunningMinimum()
-        self._lingering, self._near = 0, False
+        self._residual = RunningMinimum()
+        self._violation = RunningMinimum()
+        self._lingering = 0
+        self._near = False
 
     def visit(self, c: Certificate) -> None:
         """Take note of a point of the path."""
@@ -88,7 +93,9 @@ class ConvergenceMonitor:
 
     def examine(self, iterate: Iterate) -> Candidate:
         """Move on to an iterate, and take the termination step if it is likely to be the answer."""
-        problem, c, tol = self.problem, iterate.certificate, self.problem.tol
+        problem = self.problem
+        c = iterate.certificate
+        tol = self.problem.tol
         self._step = c.point.x - self.typical.x if iterate.step is None else iterate.step
         self.visit(c)
         self.promising = self.converged = False
@@ -137,7 +144,9 @@ class ConvergenceMonitor:
 
     def _examine_closely(self, iterate: Iterate) -> Candidate | None:
         """Apply the KKT test with an estimated curvature, and act on what it shows."""
-        problem, c, tol = self.problem, iterate.certificate, self.problem.tol
+        problem = self.problem
+        c = iterate.certificate
+        tol = self.problem.tol
         negligible = self._distance <= SETTLED * tol
         if c.infeasibility > 1:  # zeros may mend constraints as well as the residual
             return self._at_zeros(iterate) if negligible else None
@@ -174,7 +183,8 @@ class ConvergenceMonitor:
 
         The curvature counts only at the `first` close look: in a valley, every iterate would pass.
         """
-        tol, c = self.problem.tol, iterate.certificate
+        tol = self.problem.tol
+        c = iterate.certificate
         point = c.point
         if self._distance > tol or self._may_be_more_feasible(iterate) or self._is_falling(iterate):
             return False
@@ -195,7 +205,8 @@ class ConvergenceMonitor:
 
     def _secant_curvature(self, c: Certificate) -> Curvature:
         """What probes might find, to judge by the last two steps."""
-        point, length = c.point, self.typical.length + TINY
+        point = c.point
+        length = self.typical.length + TINY
         gradient = point.lagrangian_gradient(c.v)
         diagonal = np.zeros(len(length)) + point.diagonal_curvature(c.v)
         for other in list(self.recent)[-3:-1]:
@@ -224,7 +235,8 @@ class ConvergenceMonitor:
     def _terminate(self, iterate: Iterate) -> Candidate:
         """Take the termination step. If the run must go on, its probes serve as the estimate."""
         candidate = evaluate(self.problem, iterate, self.typical, self._step)
-        c, test = candidate.certificate, candidate.test
+        c = candidate.certificate
+        test = candidate.test
         assert test is not None
         self.promising = candidate.passes
         self.converged = candidate.passes and self._is_settled(
@@ -238,7 +250,8 @@ class ConvergenceMonitor:
 
     def _may_be_more_feasible(self, iterate: Iterate) -> bool:
         """Whether an inequality is on its wrong side, or a falling violation is not slight."""
-        problem, c = self.problem, iterate.certificate
+        problem = self.problem
+        c = iterate.certificate
         wrong_side = largest(c.violations[~problem.equality]) > 0
         if iterate.step is None:
             return wrong_side
@@ -253,7 +266,8 @@ class ConvergenceMonitor:
 
     def _is_settled(self, iterate: Iterate, test: KktTest, goal: Array | float) -> bool:
         """Whether a point that passes does so with room to spare, and its step is negligible."""
-        c, tolerances = iterate.certificate, self.problem.tolerances
+        c = iterate.certificate
+        tolerances = self.problem.tolerances
         if any_true(abs(c.residual) - MARGIN * c.error > goal):
             return False
         if self._is_warm_start(c):
@@ -266,7 +280,8 @@ class ConvergenceMonitor:
         if iterate.step is None or tolerances.stationarity is not None or not c.optimality:
             return True
         # A variable that has stayed near zero borrows the length over which it would matter.
-        scale, length = test.scale + TINY, self.typical.length
+        scale = test.scale + TINY
+        length = self.typical.length
         length = clip(largest(scale * length) / scale, length, largest(length))
         share = max(SETTLED * tolerances.relative, test.accuracy, ROUNDING)
         return not any_true(abs(iterate.step) > share * length)

@@ -47,7 +47,8 @@ def _bounds(
         # At a kink, a change of a few times the combined gradients may be that of other kinks.
         seen = np.maximum(abs(y) - (error + CLEAR * point.spread), 0.0)
         change = np.maximum(change, seen)
-        sy, sy_terms = s.dot(y), abs(s).dot(abs(y))
+        sy = s.dot(y)
+        sy_terms = abs(s).dot(abs(y))
         rise = probe.f - point.f + v.dot(probe.constraints - point.constraints) - gradient.dot(s)
         noise = 2 * problem.value_noise(point, v) + (abs(s) * error).sum()
         # Differences are made of values, and show no more of a curvature than those can.

@@ -29,9 +29,11 @@ class KktTest(NamedTuple):
 
 def kkt_test(problem: Problem, c: Certificate, H: Curvature, typical: TypicalX) -> KktTest:
     """Test a certificate. `typical` can only deny: no length counts for more than h.typical_x."""
-    point, h = c.point, problem.h
+    point = c.point
+    h = problem.h
     tol = max(problem.tol, point.radius)
-    size, typical_x = h.shared(abs(point.x)), h.typical_x(point.x)
+    size = h.shared(abs(point.x))
+    typical_x = h.typical_x(point.x)
 
     # 1. The terms of each entry. Multipliers that cancel must not widen the test.
     first = abs(point.g) + point.spread
@@ -61,7 +63,8 @@ def kkt_test(problem: Problem, c: Certificate, H: Curvature, typical: TypicalX) 
     failing = ~(beyond <= MARGIN * error + np.sqrt(diagonal * noise))
 
     # 4. Rule (E): those errors are themselves small.
-    coarse, accuracy = np.zeros(len(size), bool), point.radius
+    coarse = np.zeros(len(size), bool)
+    accuracy = point.radius
     excused = np.maximum(error, beyond)
     if np.count_nonzero(excused) or point.c_errors:
         lengths = np.minimum(typical.known, typical_x)
@@ -82,6 +85,7 @@ def kkt_test(problem: Problem, c: Certificate, H: Curvature, typical: TypicalX) 
     accuracy *= accuracy > problem.tol
     if problem.tolerances.stationarity is not None:  # it replaces both rules
         stationary = c.optimality + np.max(c.subgradient_error) <= problem.tolerances.stationarity
-        coarse, accuracy = failing & False, 0.0
+        coarse = failing & False
+        accuracy = 0.0
     passes = bool(stationary and c.infeasibility <= 1 and not point.uncontrolled)
     return KktTest(passes, failing, coarse, scale, second, diagonal, variation, accuracy)

@@ -13,7 +13,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..linalg.dense import Singular
-from ..model.arrays import CLEAR, FINEST, ROUNDING, TINY, Array, any_true, clip, largest, norm
+from ..model.arrays import (
+    CLEAR,
+    FINEST,
+    ROUNDING,
+    TINY,
+    Array,
+    ArrayPair,
+    any_true,
+    clip,
+    largest,
+    norm,
+)
 from ..model.certificate import Certificate
 from ..model.problem import Problem
 from ..scaling.typical import TypicalX
@@ -40,7 +51,9 @@ def descent(
 
     `path` holds the iterates that led to it, and `share` shortens the probes.
     """
-    c, test, x = at.certificate, at.test, at.certificate.point.x
+    c = at.certificate
+    test = at.test
+    x = at.certificate.point.x
     assert test is not None
     if problem.feasibility_only and not c.fun:
         return None
@@ -87,16 +100,19 @@ def descent(
 
 def _needed_curvature(problem: Problem, c: Certificate, test: KktTest, size: Array) -> bool:
     """Whether some entry of the residual, with its error, is large beside its first-order terms."""
-    first, residual = test.scale - test.second, abs(c.residual) + c.error
+    first = test.scale - test.second
+    residual = abs(c.residual) + c.error
     notable = residual * size > CLEAR * ROUNDING * (abs(c.fun) + first.dot(abs(c.point.x)))
     return bool(np.count_nonzero(notable & (residual > CLEAR * problem.tol * first)))
 
 
 def _probe_lengths(
     problem: Problem, c: Certificate, test: KktTest, typical: TypicalX, valley: bool
-) -> tuple[Array, Array]:
+) -> ArrayPair:
     """The variables' sizes, and how far a probe moves each."""
-    x, terms, from_zero = c.point.x, test.scale + TINY, problem.x0 == 0
+    x = c.point.x
+    terms = test.scale + TINY
+    from_zero = problem.x0 == 0
     # A variable that began at zero shows no unit, and is taken to have a size of at least about 1.
     assumed = np.maximum(typical.size, np.minimum(problem.h.typical_x(x), 1.0))
     size = np.where(from_zero | (typical.size == 0), assumed, typical.size) + TINY
@@ -118,7 +134,8 @@ def _far_off(problem: Problem, c: Certificate, test: KktTest, outward: bool) -> 
     Those may be unused, or have large units, or be rounded on their way into a simulation. A fit
     moves them only `outward` from zero, since its own search tries the other sign more safely.
     """
-    h, point = problem.h, c.point
+    h = problem.h
+    point = c.point
     if point.exact:
         return None
     unseen = (point.gradient_error(c.v) >= UNSEEN * test.scale) & h.movable

@@ -22,7 +22,7 @@ from scipy.sparse.linalg import minres
 from ...linalg.dense import KktSolution, Singular, Solve, factor_dense, in_units
 from ...linalg.kkt import REFINED, REFINEMENTS, Kkt
 from ...linalg.sparse import pivoted_inverse
-from ...model.arrays import EPS, FINEST, Array, any_true, finite, largest, norm
+from ...model.arrays import EPS, FINEST, Array, ArrayPair, any_true, finite, largest, norm
 from ...model.matrix import Matrix, operator, stack
 from ...model.work import Work
 
@@ -30,7 +30,7 @@ BALANCE = 1e-5  # least factor on the block -I; at 1, pivoting on it would form 
 LEAST_CURVATURE = 0.02  # share of the curvature of R'R that S must leave, in every direction
 AUGMENTATION = 1e4  # curvature that equalities are taken to add along their normals, in that test
 STATIC = 1e-9  # on the diagonal, it makes static pivots safe; refinement takes it out again
-SHIFTS = 1e-7, 1e-5, 1e-3  # that are tried in its place, if there can be no other pivots
+SAFER = 1e-6  # in its place if there can be no other pivots, since their signs must then be right
 # The argument of `minres` has had two names.
 ACCURACY = {"rtol" if "rtol" in signature(minres).parameters else "tol": 1e-7}
 TALL = 50  # rows for each column, from which the QR factorisation saves time
@@ -110,7 +110,8 @@ class DenseHessian(Hessian):
         self.regular = sigma[-1] > max(largest(error), BALANCE)
         if any_true(sigma <= error):
             sigma = np.where(sigma > error, sigma, np.maximum(caution * error**0.25, sigma))
-        self._sigma, self._Vt = sigma, Vt
+        self._sigma = sigma
+        self._Vt = Vt
         self.R = Matrix(sigma[:, None] * Vt)
 
     def solve(self, g: Array) -> Array:
@@ -151,13 +152,14 @@ class DenseHessian(Hessian):
         return factor_dense(top, stacked[:, free], below, unit)
 
 
-def singular_values(A: Array) -> tuple[Array, Array]:
+def singular_values(A: Array) -> ArrayPair:
     """The n singular values of an m x n matrix, of which n - m may be zeros, and V'."""
     if not finite(A):  # LAPACK might never return
         raise Singular
     m, n = A.shape
     if m > TALL * n:  # the triangular factor has the same, and spares the m x n matrix U
-        A, m = np.triu(dgeqrf(A)[0][:n]), n
+        A = np.triu(dgeqrf(A)[0][:n])
+        m = n
     sigma = np.zeros(n)
     svd = dgesvd if n <= FEW_COLUMNS else dgesdd
     _, sigma[:m], Vt, info = svd(A, full_matrices=m < n)
@@ -202,19 +204,23 @@ class IterativeHessian(Hessian):
     least_damping = 1e-15
 
     def __init__(self, R: Matrix, iterations: int, work: Work) -> None:
-        self.R, self._iterations, self._work = R, iterations, work
+        self.R = R
+        self._iterations = iterations
+        self._work = work
 
     def factor(
         self, J: Matrix, free: Array, rows: Array, dual_reg: Array, extra: Array | None = None
     ) -> Solve:
         """The solver for the `free` variables and these `rows` of J."""
-        k, R = len(free), Matrix(self.R.data[:, free])
+        k = len(free)
+        R = Matrix(self.R.data[:, free])
         N = Matrix(J.data[rows][:, free])
         diagonal = self.damping + (0.0 if extra is None else extra)
 
         def product(u: Array) -> Array:
             self._work.check_time()
-            d, q = u[:k], u[k:]
+            d = u[:k]
+            q = u[k:]
             return np.concatenate(
                 (R.tdot(R.dot(d)) + diagonal * d + N.tdot(q), N.dot(d) - dual_reg * q)
             )
@@ -240,7 +246,9 @@ class SparseHessian(Hessian):
 
         Unless it `may_pivot`, static pivots must do, with the damping that they leave.
         """
-        self.R, self._kkt, self._may_pivot = R, kkt, may_pivot
+        self.R = R
+        self._kkt = kkt
+        self._may_pivot = may_pivot
         self._stacked = stack([R, J], R.n)
         self._load((R.n, R.n))
 
@@ -254,7 +262,8 @@ class SparseHessian(Hessian):
 
         Otherwise add its positive diagonal entries.
         """
-        n, m = self.R.n, self.R.m
+        n = self.R.n
+        m = self.R.m
         unknown = np.r_[np.ones(n + m, bool), equalities]
         below = np.repeat([1 / (1 - LEAST_CURVATURE), 1 / AUGMENTATION], [m, J.m])
         for share in (1.0, 0.5):
@@ -266,16 +275,16 @@ class SparseHessian(Hessian):
     def _factor(
         self, J: Matrix, free: Array, rows: Array, diagonal: Array, below: Array, unit: float
     ) -> Solve:
-        n, m, kkt = self.R.n, self.R.m, self._kkt
+        n = self.R.n
+        m = self.R.m
+        kkt = self._kkt
         rows = np.r_[:m, m + rows]
         kept = np.r_[free, n + rows]
         exact = np.zeros(kkt.order)  # the diagonal of the whole matrix, where it is kept
         exact[kept] = np.r_[diagonal, -below]
         unknown = exact != 0
-        shifts = (
-            np.maximum(abs(exact), shift) for shift in ([STATIC] if self._may_pivot else SHIFTS)
-        )
-        self._static = self._static and any(kkt.factor(d[:n], d[n:], unknown) for d in shifts)
+        safe = np.maximum(abs(exact), STATIC if self._may_pivot else SAFER)
+        self._static = self._static and kkt.factor(safe[:n], safe[n:], unknown)
 
         @cache
         def pivoted() -> Solve:

@@ -52,11 +52,13 @@ def fit(problem: Problem, start: Certificate, squares: Squares) -> Iterates:
 def _iterate(problem: Problem, start: Certificate, squares: Squares) -> Iterates:
     point = start.point
     model = Model(problem, squares.linearisation(point.x).J)
-    region, detector = TrustRegion(squares), StallDetector()
+    region = TrustRegion(squares)
+    detector = StallDetector()
     v = np.append((problem.warm or start).v, np.zeros(len(problem.h.base.sums)))
     working_set = np.zeros(len(point.x) + len(v), int)
     inconsistent = 0
-    last_move, first = 0.0, True
+    last_move = 0.0
+    first = True
     while True:
         # Steps 1 and 2.
         lin = squares.linearisation(point.x)
@@ -75,7 +77,8 @@ def _iterate(problem: Problem, start: Certificate, squares: Squares) -> Iterates
             return ExitReason.UNSUITED
 
         # Step 3.
-        poor, first = first and _is_poor_start(point.x, undamped.x), False
+        poor = first and _is_poor_start(point.x, undamped.x)
+        first = False
         if poor and model.dense:
             x, linear = separated(problem, squares, point.x)
             if any_true(linear):
@@ -93,7 +96,9 @@ def _iterate(problem: Problem, start: Certificate, squares: Squares) -> Iterates
             new = problem.refined(point)
             if new is None:
                 return ExitReason.STALLED
-            point, region, detector = new, TrustRegion(squares), StallDetector()
+            point = new
+            region = TrustRegion(squares)
+            detector = StallDetector()
             continue
         fast = move < FAST * last_move
         last_move = move if trial.step is undamped else 0.0
@@ -103,17 +108,21 @@ def _iterate(problem: Problem, start: Certificate, squares: Squares) -> Iterates
         if new is None:
             region.radius = SHRINK * trial.step.length
             continue
-        point, v = new, trial.step.v
+        point = new
+        v = trial.step.v
         model.update(sub, point, squares.linearisation(point.x), v, fast)
 
 
 def _is_converging(sub: Subproblem, undamped: Step, move: float, last_move: float) -> bool:
     """Whether the next step is worth taking before x is tested. The moves are relative.
 
-    `last_move` is 0 after a damped step. The parameters are what a fit is for, so they may converge fast down to a few tolerances, or to
-    rounding if the step would remove most of f. Beside an offset, even a slight move can gain much.
+    `last_move` is 0 after a damped step. The parameters are what a fit is for, so they may converge
+    fast down to a few tolerances, or to rounding if the step would remove most of f. Beside an
+    offset, even a slight move can gain much.
     """
-    f, tol, gain = sub.point.f, sub.problem.tol, sub.hessian.curvature(undamped.d) / 2
+    f = sub.point.f
+    tol = sub.problem.tol
+    gain = sub.hessian.curvature(undamped.d) / 2
     if 2 * gain > f:
         return ROUNDING < move < last_move / 2
     if POLISHED * tol < move < last_move / 2:
@@ -126,7 +135,8 @@ def _certified(sub: Subproblem, undamped: Step, converging: bool) -> Iterate:
     m = sub.point.J.m
     most = UNMET * sub.violation_at_x + undamped.length / PENALTY**0.5
     inconsistent = not sub.feasible and sub.linearised_violation(undamped.d) > most
-    v, of_sums = undamped.v[:m], undamped.v[m:]
+    v = undamped.v[:m]
+    of_sums = undamped.v[m:]
     sums = sub.scaled.sums if len(of_sums) else None
     return Iterate(
         certify(sub.problem, sub.point, v, 0.0, normal=sums.tdot(of_sums) if sums else None),
@@ -149,7 +159,9 @@ def _is_nearly_linear(sub: Subproblem, squares: Squares, size: Array) -> bool:
 
     One call shows it, along a direction in which each singular value has about the same say.
     """
-    hessian, lin, x = sub.hessian, sub.linearisation, sub.point.x
+    hessian = sub.hessian
+    lin = sub.linearisation
+    x = sub.point.x
     if sub.problem.functions or not (isinstance(hessian, DenseHessian) and hessian.regular):
         return False
     s = sub.scale * hessian.whitened(irregular(len(x)))

@@ -42,8 +42,6 @@ class Model:
         Under variable projection, the mask of the linear parameters.
     """
 
-    _may_factor = True
-
     def __init__(self, problem: Problem, J: Matrix, linear: Array | None = None) -> None:
         self.problem = problem
         self.linear = linear
@@ -59,7 +57,8 @@ class Model:
             worth = (J.m + J.n) * min(plain, bordered) ** 2 / (20 * A.nnz + 5e5)
             self._iterations = int(min(worth, 5 * J.n)) * (worth > FEW_ITERATIONS)
         secant = DenseSecant if self.dense and not self.wide else SparseSecant
-        self._of_residuals, self._of_constraints = secant(J.n), secant(J.n)
+        self._of_residuals = secant(J.n)
+        self._of_constraints = secant(J.n)
         self._norms = self.size = np.zeros(J.n)
         self._large_residual = False  # whether the residuals' own curvature is in the model
         self._kkt: Kkt | None = None
@@ -85,7 +84,8 @@ class Model:
             try:
                 sub.hessian = SparseHessian(R, sub.scaled.J, self._kkt, self._may_pivot)
             except TooDense:
-                self._iterations, self._may_factor = 5 * R.n, False
+                self._kkt = None
+                self._iterations = 5 * R.n
         if self._iterations:
             sub.hessian = IterativeHessian(R, self._iterations, problem.work)
         parts = [self._second_order(lin)] if self._large_residual else []
@@ -121,12 +121,14 @@ class Model:
     def _second_order(self, lin: Linearisation) -> Any:
         """The Hessian of f, less J' diag(weights) J."""
         S = self._of_residuals.matrix(lin.derivatives)
-        of_loss, J = lin.curvatures - lin.weights, self._stored(lin.J)
+        of_loss = lin.curvatures - lin.weights
+        J = self._stored(lin.J)
         if not np.count_nonzero(of_loss):
             return S
         if not self.dense:  # a long row would fill the matrix
             short = np.flatnonzero(np.diff(J.data.indptr) <= SHORT_ROW)
-            J, of_loss = Matrix(J.data[short]), of_loss[short]
+            J = Matrix(J.data[short])
+            of_loss = of_loss[short]
         return S + J.data.T @ J.scaled(of_loss).data
 
     def update(
@@ -138,11 +140,12 @@ class Model:
         """
         # Factors cost about what one solve that was cut short did, and cannot be interrupted.
         work = self.problem.work
-        if self._may_factor and not old.hessian.accurate and 3 * work.seconds() < work.maxtime:
+        if not old.hessian.accurate and 3 * work.seconds() < work.maxtime:
             self._iterations = 0
         if self.wide or self._iterations:
             return
-        last, before = old.point, old.linearisation
+        last = old.point
+        before = old.linearisation
         s = point.x - last.x
         if last.f - point.f >= SMALL_RESIDUAL * abs(last.f):
             self._large_residual = False

@@ -46,9 +46,12 @@ class SparseSecant:
         keys = np.union1d(self._keys, new)
         size = len(keys)
         if size > len(self._keys):
-            self._keys, self._H = keys, sp.csr_array((size, size))
+            self._keys = keys
+            self._H = sp.csr_array((size, size))
         row, column = np.divmod(keys, self.n)
-        entries, step, units = np.arange(size), s[column], scale[column]
+        entries = np.arange(size)
+        step = s[column]
+        units = scale[column]
         u = np.bincount(np.searchsorted(keys, new), changed.data, size) - self._H @ step
         block = np.where(np.bincount(row)[row] <= SHORT_ROW, row, len(w) + entries)
         us, uu, ss = (

@@ -10,7 +10,7 @@ from contextlib import suppress
 import numpy as np
 
 from ...linalg.dense import Singular
-from ...model.arrays import CLEAR, COARSEST, FINEST, TINY, Array, finite, largest, norm
+from ...model.arrays import CLEAR, COARSEST, FINEST, TINY, Array, ArrayPair, finite, largest, norm
 from ...model.matrix import Matrix
 from ...model.point import Point
 from ...model.problem import Problem
@@ -23,7 +23,7 @@ STRAIGHT = 0.6  # an affine function bends by less than this power of the roundi
 REWEIGHTINGS = 10  # the most linear fits for a robust loss
 
 
-def separated(problem: Problem, squares: Squares, x: Array) -> tuple[Array, Array]:
+def separated(problem: Problem, squares: Squares, x: Array) -> ArrayPair:
     """Find the linear parameters at x. Returns x with their best values, and their mask.
 
     Huge residuals hide the small terms and spoil the solution, so it is repeated while they cancel.
@@ -47,14 +47,19 @@ def _columns(problem: Problem, squares: Squares, x: Array, chosen: Array, test: 
     The parameters move one after another, and stay moved. Under the `test`, one joins only if twice
     the whole move makes twice the change, which takes a second call.
     """
-    h, eps, r = problem.h, problem.accuracy.eps, squares.sample(x)
+    h = problem.h
+    eps = problem.accuracy.eps
+    r = squares.sample(x)
     lengths = h.inward(x, np.where(x, abs(x), h.typical_x(x))) / 2
-    J, moved, reached = np.zeros((len(r), len(x))), 0 * x, 0 * r
+    J = np.zeros((len(r), len(x)))
+    moved = 0 * x
+    reached = 0 * r
     for j in chosen.nonzero()[0] if finite(r) else ():
         move = moved.copy()
         move[j] = lengths[j]
         change = squares.sample(x + move) - r
-        size, rounding = norm(change - reached), CLEAR * eps * (norm(r) + norm(change))
+        size = norm(change - reached)
+        rounding = CLEAR * eps * (norm(r) + norm(change))
         if not CLEAR * rounding < size < np.inf:
             continue
         if test:
@@ -62,7 +67,8 @@ def _columns(problem: Problem, squares: Squares, x: Array, chosen: Array, test: 
             if not bend <= eps**STRAIGHT * size + rounding:
                 continue
         J[:, j] = (change - reached) / move[j]
-        moved, reached = move, change
+        moved = move
+        reached = change
     return J
 
 
@@ -70,8 +76,11 @@ def _solved(problem: Problem, squares: Squares, x: Array, J: Array, weights: Arr
     """The minimiser for the residuals r(x) + J (y - x), by iteratively reweighted least squares."""
     if not J.any():
         return x
-    r, y, lengths = squares.sample(x), x, np.hypot.reduce(J)
-    constraints, (normals, _) = problem.constraints(x), problem.jacobian(x, probe=True)
+    r = squares.sample(x)
+    y = x
+    lengths = np.hypot.reduce(J)
+    constraints = problem.constraints(x)
+    normals = problem.jacobian(x, probe=True)[0]
     v = np.zeros(normals.m + len(problem.h.base.sums))
     # The other parameters move only for a constraint that the linear ones have no part in.
     scale = np.where(lengths, 1 / lengths, TINY**0.25 * problem.h.typical_x(x))
@@ -83,7 +92,8 @@ def _solved(problem: Problem, squares: Squares, x: Array, J: Array, weights: Arr
             R = Matrix(J).scaled(weights**0.5, sub.scale)
             sub.hessian = DenseHessian(R.data, np.full(len(x), COARSEST), 1.0)
             y = sub.solve(sub.hessian.least_damping, sub.g).x
-            before, weights = weights, squares.loss.derivatives(r + J.dot(y - x))[2]
+            before = weights
+            weights = squares.loss.derivatives(r + J.dot(y - x))[2]
             if not largest(weights - before) > largest(weights) / CLEAR**2:
                 break
     return y if finite(y) else x

@@ -94,7 +94,9 @@ class Subproblem:
 
     def solve(self, damping: float, g: Array, remainder: Array | float = 0.0) -> Step:
         """The step for a damping and a gradient, with `remainder` added to the constraints."""
-        hessian, h, x = self.hessian, self.problem.h, self.point.x
+        hessian = self.hessian
+        h = self.problem.h
+        x = self.point.x
         hessian.damping = damping
         unconstrained = h.is_box and not np.count_nonzero(self.working_set)
         if unconstrained and isinstance(hessian, DenseHessian):
@@ -123,7 +125,8 @@ class Subproblem:
         The damping comes from Newton's method on 1 / length. No damping shortens the normal
         step, so a step that is still too long is scaled down.
         """
-        step, goal = undamped, max(radius, ROOM * self.normal_length)
+        step = undamped
+        goal = max(radius, ROOM * self.normal_length)
         for _ in range(DAMPINGS):
             if step.length <= ROUGHLY * goal:
                 break
@@ -140,7 +143,8 @@ class Subproblem:
 
         It is d'd / d'B^-1 d, with the inverse taken on the working set.
         """
-        hessian, d = self.hessian, step.d
+        hessian = self.hessian
+        d = step.d
         hessian.damping = step.damping
         if isinstance(hessian, DenseHessian) and not np.count_nonzero(step.working_set):
             product = d.dot(hessian.solve(d))

@@ -99,7 +99,8 @@ class TrustRegion:
 
     def _reduction(self, sub: Subproblem, y: Array) -> float:
         """That of the merit function at y; -inf if a function is not finite there."""
-        problem, point = sub.problem, sub.point
+        problem = sub.problem
+        point = sub.point
         reduction = point.f + problem.h.value(point.x) - problem.f.value(y) - problem.h.value(y)
         if math.isfinite(reduction) and point.J.m:
             reduction += self.penalty * (sub.violation_at_x - sub.violation(problem.constraints(y)))
@@ -107,7 +108,9 @@ class TrustRegion:
 
     def _corrected(self, sub: Subproblem, trial: Trial, predicted: float) -> Trial:
         """The trial after second-order corrections, for as long as they pay."""
-        point, lin, first = sub.point, sub.linearisation, trial.step
+        point = sub.point
+        lin = sub.linearisation
+        first = trial.step
         last = first
         for _ in range(CORRECTIONS):
             worthwhile = WORTH * min(predicted, abs(point.f - trial.reduction))
@@ -131,13 +134,16 @@ class TrustRegion:
             reduction = self._reduction(sub, step.x)
             if not reduction > trial.reduction:
                 break
-            trial, last = Trial(step.x, first, reduction), step
+            trial = Trial(step.x, first, reduction)
+            last = step
         return trial
 
 
 def merit_noise(sub: Subproblem) -> float:
     """A bound on the error in a difference of the merit function."""
-    point, lin, problem = sub.point, sub.linearisation, sub.problem
+    point = sub.point
+    lin = sub.linearisation
+    problem = sub.problem
     noise = problem.value_noise(point, sub.v[: point.J.m])
     if lin.errors is None:  # nothing has yet counted the rounding in the residuals
         noise += problem.accuracy.eps * abs(lin.derivatives).dot(lin.J.abs_dot(abs(point.x)))

@@ -262,7 +262,8 @@ class DifferencedConstraints(Differenced):
 
 def _agree(new: Jacobian, old: Jacobian) -> bool:
     """Whether two Jacobians differ in no row by more than their errors."""
-    (J, errors), (other, other_errors) = new, old
+    J, errors = new
+    other, other_errors = old
     if errors is None or other_errors is None or J.dense != other.dense:
         return False
     allowed = errors.jacobian.lengths() + other_errors.jacobian.lengths()

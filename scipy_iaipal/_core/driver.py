@@ -21,9 +21,8 @@ from .termination.candidate import Candidate
 from .termination.infeasible import farkas_vector
 from .termination.unbounded import unbounded
 
-# Infeasibility is suspected when the penalty has grown by SUSPICIOUS while the violation has not
-# fallen by the factor FALL.
-SUSPICIOUS, FALL = 1e3, 0.9
+SUSPICIOUS = 1e3  # growth of the penalty at which infeasibility is suspected,
+FALL = 0.9  # if the violation has not fallen by this factor
 GROWTH = 10.0  # of x, before unboundedness is looked into again
 INSIDE = 0.1, 1e-3, 1e-6  # shares of its size by which a start is moved off its bounds, in turn
 UNSEEN = 1e3  # a derivative below this multiple of its error says too little of its variable
@@ -178,7 +177,8 @@ class _Log:
         self.best = _Best(problem, self.last)
 
     def _note(self, candidate: Candidate) -> None:
-        work, self.latest = self.problem.work, candidate.certificate
+        work = self.problem.work
+        self.latest = candidate.certificate
         self.last = self.view(candidate)
         work.last_report = work.seconds()
         self._linear_tried |= self.latest.infeasibility <= 1

@@ -124,7 +124,9 @@ class Phase:
             return False
         if not last.passes:
             self.last = self.monitor.conclude(last.iterate)
-        self._concluded, self._promising, c = self.last, None, last.certificate
+        self._concluded = self.last
+        self._promising = None
+        c = last.certificate
         if not (self.last.passes or earlier is None or earlier is last):
             negligible = problem.tol * abs(c.fun) + problem.value_noise(c.point, c.v)
             if c.infeasibility > 1 or earlier.certificate.fun - c.fun <= negligible:

@@ -43,7 +43,8 @@ from .scaling.kinked import variable_scales
 from .termination.candidate import Candidate
 
 HOPELESS = ExitReason.UNDEFINED, ExitReason.INEXACT_PROX  # no other algorithm would get further
-HAND_OVERS, RESTORATIONS = 2, 4  # tries of these fallbacks between restarts
+HAND_OVERS = 2  # tries of nonsmooth BFGS at kinks, between restarts
+RESTORATIONS = 4  # and of feasibility restoration
 FULL_ORDER = 3000  # variables and constraints; a dense system of that order takes 0.5 GB in all
 MANY_CONSTRAINTS = 500  # under more, SQP takes too long to find the zeros of an l1 term
 ASIDE = 0.03  # share of their sizes by which variables move, to show whether constraints are linear

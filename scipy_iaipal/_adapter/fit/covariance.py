@@ -44,7 +44,7 @@ def covariance(
         deviation = 1.0 if absolute else (2 * at.certificate.point.f / max(freedom, 1)) ** 0.5
         if len(W) and not (at.iterate.convex or f.exact):
             with suppress(Singular):  # the model may fail nearby
-                W, lost = _by_secants(problem, f, at, deviation) or (W, lost)
+                W, lost = _secants(problem, f, at, deviation) or (W, lost)
     if lost.any():
         shown = [f"`{names[j]}`" if j < len(names) else f"p[{j}]" for j in lost.nonzero()[0]]
         why = f"the data do not determine {first_few(shown)}"
@@ -71,17 +71,16 @@ def axes(
     x = c.point.x
     lin = f.linearisation(x)
     free, active, normals = active_set(problem, c.point, c.v)
-    J = as_array(weighted_jacobian(lin))
     sizes = np.maximum(problem.h.typical_x(x), abs(problem.x0)) + TINY
     errors = 0 * x
     if lin.errors:
         errors = np.hypot.reduce(as_array(weighted_jacobian(lin, lin.errors.jacobian)))
-    J = np.concatenate((J, np.diag(errors * (not certified))))
-    J = np.nan_to_num(J, posinf=0, neginf=0)
+        errors = np.nan_to_num(errors)
+    J = np.concatenate((as_array(weighted_jacobian(lin)), np.diag(errors * (not certified))))
+    J = np.nan_to_num(J)
     lengths = np.hypot.reduce(J)
-    unseen = (
-        errors * certified + max(J.shape) * EPS * lengths + (least * lin.norm + TINY**0.5) / sizes
-    )
+    slight = (least * lin.norm + TINY**0.5) / sizes
+    unseen = certified * errors + len(J) * EPS * lengths + slight
     lengths = np.maximum(lengths, unseen)
     N = Matrix((as_array(normals)[active] / lengths)[:, free])
     Z = np.eye(f.n)[:, free]
@@ -95,9 +94,7 @@ def axes(
     return Vt / sigma[:, None] / lengths, np.linalg.norm(Vt[lost], axis=0) > INVOLVED
 
 
-def _by_secants(
-    problem: Problem, f: Residuals, at: Candidate, deviation: float
-) -> ArrayPair | None:
+def _secants(problem: Problem, f: Residuals, at: Candidate, deviation: float) -> ArrayPair | None:
     """`axes` from central differences along them, if the model is rough or the fit has stalled.
 
     An adaptive integrator makes small jumps. Between them, the slope is partly that of its error.

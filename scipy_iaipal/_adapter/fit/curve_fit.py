@@ -132,7 +132,8 @@ def curve_fit(
         **kwargs,
     )
     if not result.success:
-        stuck = result.reason in STUCK or (form.search and form.search.count)
+        # A budget that runs out during a search must not cost the ending that led to it.
+        stuck = result.reason in STUCK or (result.status == 0 and form.search and form.search.count)
         if not (stuck and form.end) or form.end.certificate.infeasibility > 1:
             raise RuntimeError(f"Optimal parameters not found: {result.message}")
         warn(f"The fit is the best that was found, but is not certified. {result.message}")

@@ -46,8 +46,6 @@ LOSSES = {
 class Loss:
     """A checked `loss` with its `f_scale`."""
 
-    _ones: Array = np.ones(0)
-
     def __init__(self, loss: Any, scale: Any, work: Work) -> None:
         if callable(loss):
             self.rho: Any = UserFunction(loss, "`loss`", work.check_time)
@@ -71,7 +69,7 @@ class Loss:
     def derivatives(self, r: Array) -> tuple[Array, ...]:
         """The `derivatives`, `curvatures`, `weights` and `roots` of a `Linearisation`."""
         if self.rho is None:
-            ones = self._ones = self._ones if len(self._ones) else np.ones(len(r))
+            ones = np.ones(len(r))
             return r, ones, ones, ones
         z = (r / self.scale) ** 2
         _, first, second = self._at(z)

@@ -96,9 +96,8 @@ class Residuals(Objective):
         if self.is_excluded(x):
             return np.full(self.m, np.nan)
         self._count_samples(1)
-        return self.fun.checked(
-            escaping(_or_nan, self.fun.function, self.m, x.copy(), *self.fun.args)
-        )
+        fun = self.fun
+        return fun.checked(escaping(_or_nan, fun.function, self.m, x.copy(), *fun.args))
 
     def forgive(self) -> None:
         """Let the model fail anywhere from now on, as the path is ours and no longer the user's."""

@@ -70,7 +70,8 @@ class Search:
             self.f.forgive()
         for k in range(count):
             if best is not None and k > count / 2:
-                x, lost = best, np.arange(len(x)) == rng.integers(len(x))
+                x = best
+                lost = np.arange(len(x)) == rng.integers(len(x))
             changed = lost | (rng.random(len(x)) < OTHERS)
             y = separated(problem, self.f, np.where(changed, _guess(problem, values, rng), x))[0]
             cost = self.f.loss.value(self.f.sample(y)) + problem.h.value(y)

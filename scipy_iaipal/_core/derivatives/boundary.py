@@ -113,7 +113,8 @@ def _explained(found: Jacobian, distance: Array) -> Array:
 
 def _extrapolated(near: Jacobian, far: Jacobian) -> Jacobian:
     """The Jacobian at x from those at one and two moves from it, with errors that cover that."""
-    (J, errors), (other, other_errors) = near, far
+    J, errors = near
+    other, other_errors = far
     change = J.data - other.data
     if errors is not None and other_errors is not None:
         # The change is of first order, and what it leaves is put at a tenth of it.

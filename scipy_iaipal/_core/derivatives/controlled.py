@@ -125,7 +125,9 @@ class Controlled:
         """Forward differences less the curvature at the last point; None if those are too poor."""
         if self.last is None or self.steps.noisy:
             return None
-        (y, step, known), sample, layout = self.last, self.sample, self.sample.layout
+        y, step, known = self.last
+        sample = self.sample
+        layout = sample.layout
         # The error there bounds the third derivative, and so the change in the curvature.
         # The other variables change it too, and a long step magnifies that.
         moved = largest((x - y) * sample.used / step)

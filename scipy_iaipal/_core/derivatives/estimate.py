@@ -9,7 +9,8 @@ from . import stencil
 from .layout import Layout
 
 WORTHWHILE = 2.0  # a smaller factor on a step is not worth its calls
-LONGER, SHORTER = 30.0, 1e-3  # the extreme factors on a step in one try
+LONGER = 30.0  # the largest factor on a step in one try
+SHORTER = 1e-3  # and the least
 
 
 class Estimate(NamedTuple):

@@ -68,7 +68,8 @@ class ProductModel(DiagonalModel):
         def solve(a: Array, b: Array) -> KktSolution:
             d, q = face.solve(0 * a, b)
             residual = a - product(d) - face.J.tdot(q)
-            dd, dq = 0 * d, 0 * q
+            dd = 0 * d
+            dq = 0 * q
             goal = 0.0
             previous = 1.0
             for count in range(CG_STEPS):

@@ -13,10 +13,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetrs
 
-from ..model.arrays import Array
+from ..model.arrays import Array, ArrayPair
 from ..model.matrix import ArrayFunction
 
-KktSolution = tuple[Array, Array]  # (d, q)
+KktSolution = ArrayPair  # (d, q)
 Solve = Callable[[Array, Array], KktSolution]
 
 UPDATE_ROUNDING = 1e-15  # relative shift of a diagonal that offsets the rounding in an update
@@ -41,7 +41,8 @@ def kkt_matrix(B: Array, J: Array, diagonal: Array) -> Array:
 
 def factor_dense(B: Array, J: Array, dual_reg: Array, unit: float) -> Solve:
     """Factor the system for a dense B_FF and J_RF, by LU with pivoting; `unit` is B's size."""
-    k, r = len(B), len(J)
+    k = len(B)
+    r = len(J)
     if r > k + SPARE_ROWS:
         return _eliminate_rows(B, J, dual_reg, unit)
     if not k + r:
@@ -66,7 +67,8 @@ def in_units(inverse: ArrayFunction, k: int, unit: float) -> Solve:
 def _eliminate_rows(B: Array, J: Array, dual_reg: Array, unit: float) -> Solve:
     """With many more rows than variables, eliminate all but the stiffest rows."""
     order = np.argsort(dual_reg, kind="stable")
-    stiff, soft = order[: len(B)], order[len(B) :]
+    stiff = order[: len(B)]
+    soft = order[len(B) :]
     rest = J[soft]
     weighted = rest / dual_reg[soft, None]
     matrix = B + rest.T @ weighted

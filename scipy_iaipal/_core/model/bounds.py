@@ -35,7 +35,8 @@ class WithBounds:
 
         `pattern` is 1 or -1, for two unrelated sets of shares.
         """
-        above, below = self.upper - x, x - self.lower
+        above = self.upper - x
+        below = x - self.lower
         up = above >= np.minimum(lengths, below)
         room = clip(np.where(up, above, below), 0.0, lengths)
         return np.where(up, room, -room) * irregular(len(x))[::pattern]

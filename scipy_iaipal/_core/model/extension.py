@@ -23,7 +23,8 @@ def between(left: Any, middle: Any, right: Any) -> Any:
 
 def widened(matrix: Matrix, k: int, columns: Any = None) -> Matrix:
     """The matrix with k more columns: zeros, or for an explicit one these sparse `columns`."""
-    m, n = matrix.m, matrix.n
+    m = matrix.m
+    n = matrix.n
     if not matrix.explicit:
         return operator(
             (m, n + k), lambda x: matrix.dot(x[:n]), lambda y: np.pad(matrix.tdot(y), (0, k))

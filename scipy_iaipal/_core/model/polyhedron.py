@@ -38,7 +38,8 @@ class Polyhedron:
     def nearest_subgradient(self, x: Array, target: Array) -> Array:
         """The element of the separable part's subdifferential at x that is nearest `target`."""
         if self.weights is None:
-            on_lower, on_upper = x <= self.lower, x >= self.upper
+            on_lower = x <= self.lower
+            on_upper = x >= self.upper
             if not (any_true(on_lower) or any_true(on_upper)):
                 return np.zeros(len(x))
             return np.where(np.where(target < 0, on_lower, on_upper), target, 0.0)

@@ -14,8 +14,8 @@ from ..model.point import Point
 from ..model.problem import Problem
 from ..scaling.typical import TypicalX
 
-# The trapezoid rule may miss by these shares of the change in the derivatives, and of themselves.
-OF_CHANGE, OF_DERIVATIVES = 0.1, 0.02
+OF_CHANGE = 0.1  # the trapezoid rule may miss by this share of the change in the derivatives,
+OF_DERIVATIVES = 0.02  # and by this share of themselves
 TELLING = 1e3  # a change of fewer times the noise says nothing either way
 LIFT = 1e-6  # share of its size by which a variable is lifted off its bound
 
@@ -40,7 +40,8 @@ def misses_derivatives(problem: Problem, points: Iterable[Point]) -> bool:
             break
     for old, new in steps if functions and functions.any_given else ():
         s = new.x - old.x
-        before, after = old.J.dot(s), new.J.dot(s)
+        before = old.J.dot(s)
+        after = new.J.dot(s)
         limits = OF_CHANGE * abs(after - before) + OF_DERIVATIVES * new.J.abs_dot(abs(s))
         misses = abs(new.constraints - old.constraints - (before + after) / 2)
         noise = TELLING * (new.constraint_noise() + eps * (abs(new.constraints) + new.terms))

@@ -14,8 +14,10 @@ from ..termination.valley import ZERO
 from .consistency import trapezoid_miss
 
 # Over a step across a kink, the trapezoid rule misses by up to half of s'y; noise, by any amount.
-LEAST_MISS, MOST_MISS = 0.1, 0.55
-SHORTEST, LONGEST = 1e-6, 3e-3  # the relative steps between which a smooth f cannot do so
+LEAST_MISS = 0.1
+MOST_MISS = 0.55
+SHORTEST = 1e-6  # the relative step from which a smooth f cannot do so,
+LONGEST = 3e-3  # and up to which
 STIFF = 100.0  # |x|'|H||x| so many times f marks a valley
 MOST_NOISE = 1e-5  # share of such an f above which its noise is put down to its kinks
 SURE = 2  # jumps that are no accident

@@ -12,15 +12,17 @@ from ..model.problem import Problem
 from .kinks import KinkMonitor
 
 EARLY = 5  # two concave steps in a row, among so many first ones, mark a concave objective
-WINDOW, FAST = 10, 100.0  # a run is not slow while so many iterations gain this factor
+WINDOW = 10  # iterations over which progress is judged
+FAST = 100.0  # a run is not slow while they gain this factor
 SLOW_LARGE = 20  # iterations on a large problem before a sparse Hessian is looked for
 SLOW_SMALL = 80  # the same on a small one, with one more for each variable
 DEAR = 10  # and so many more for each variable, before a dense one is differenced
-CRAWL, FEW = 40, 100  # the least iterations, and variables, for which a full Hessian is measured
+CRAWL = 40  # the least iterations for which a full Hessian is measured,
+FEW = 100  # and the least variables
 AMPLE = 4  # iterations for each variable, in which a quasi-Newton model should have settled
-# With so many constraints, factorisations outweigh given gradients. The run is then slow once it
-# has made about as many as the interior-point method would need.
-MANY_CONSTRAINTS, FACTORISATIONS = 5000, 40
+# With so many constraints, factorisations outweigh given gradients.
+MANY_CONSTRAINTS = 5000
+FACTORISATIONS = 40  # the run is then slow after about as many as the interior-point method needs
 BLOCKED_ITERATIONS = 5  # in which the violation does not fall
 STRAINED = 1e3  # multipliers that change by so many times the gradient of f are all but unbounded
 STILL = 1e-6  # relative change in the violation that is none

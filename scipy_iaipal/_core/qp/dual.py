@@ -27,7 +27,10 @@ def dual_newton(
     n = len(t)
     J = qp.J
     theta = model.theta
-    low, high, lower, upper = qp.low[:n], qp.high[:n], qp.low[n:], qp.high[n:]
+    low = qp.low[:n]
+    high = qp.high[:n]
+    lower = qp.low[n:]
+    upper = qp.high[n:]
     inequality = lower < upper
     has_inequalities = any_true(inequality)
     if has_inequalities:

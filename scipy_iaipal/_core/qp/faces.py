@@ -38,7 +38,8 @@ def newton_correction(qp: Subproblem, step: Step, gradient: Array, Jd: Array) ->
     free, active = step.face()
     limits = np.where(step.working_set[n:] > 0, qp.high[n:], qp.low[n:])
     solve = qp.model.factor(qp.J, free, active, 1 / qp.c[active])
-    dd, dq = np.zeros(n), np.zeros(qp.J.m)
+    dd = np.zeros(n)
+    dq = np.zeros(qp.J.m)
     dd[free], dq[active] = solve(-gradient[free], (limits + step.q / qp.c - Jd)[active])
     return dd, dq
 

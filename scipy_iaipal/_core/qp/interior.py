@@ -99,7 +99,8 @@ class _CentralPath(FiniteBounds):
         def direction(target: Array | float) -> tuple[Array, Array, Array, Array]:
             """The Newton step in v, q, gap and z, towards gap z = target."""
             descent = -gradient + self.scatter(sign * (target - z * gap_error) / gap)
-            dv, dq = np.zeros(len(self.v)), np.zeros(qp.J.m)
+            dv = np.zeros(len(self.v))
+            dq = np.zeros(qp.J.m)
             right = slack_reg * descent[n:] - infeasibility
             dv[free], dq[rows] = solve(descent[free], right[rows])
             dv[n + rows] = (slack_reg * (descent[n:] + dq))[rows]

@@ -116,7 +116,8 @@ def _fitted(problem: Problem, point: Point, size: Array) -> Array:
     table = sp.coo_array(sp.bmat([[a, b], [g, None]]))
     table.eliminate_zeros()
     k = table.shape[1]
-    i, j = table.row, table.col
+    i = table.row
+    j = table.col
     logs = np.log(table.data) / 2 + np.append(np.log(size[first]), 0.0)[j]
     seen = np.isin(labels, j)
     if not (A.m and seen.any() and finite(logs)):

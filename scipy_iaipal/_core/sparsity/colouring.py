@@ -47,7 +47,8 @@ def colour_symmetric(pattern: Any) -> tuple[Array, Array, Array]:
         column of the same colour has an entry.
     """
     counts = np.diff(pattern.indptr)
-    row, column = major_indices(pattern), pattern.indices
+    row = major_indices(pattern)
+    column = pattern.indices
     # Each long row takes a colour of its own. The others need one for each entry of their longest.
     by_length = np.argsort(-counts, kind="stable")
     long = np.zeros(len(counts), bool)

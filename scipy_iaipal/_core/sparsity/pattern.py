@@ -75,14 +75,16 @@ def _bisect(
         colours = np.where(old < 0, -1, 2 * old + [0, 1]).ravel()
         row = np.repeat(row, 2)
         block = (2 * block[:, None] + [0, 1]).ravel()
-        row, block = row[block < blocks], block[block < blocks]
+        row = row[block < blocks]
+        block = block[block < blocks]
         of_variables = np.where(movable, colours[place // width], -1)
         kept = _confirmed(changed, row, colours[block], of_variables)
         if blocks >= min(ENOUGH_BLOCKS, count) and kept.sum() > full_column * blocks:
             return None
         long |= np.bincount(row, kept, m) > longest_row
         kept &= ~long[row]
-        row, block = row[kept], block[kept]
+        row = row[kept]
+        block = block[kept]
     return ones_at(row, variables[block], (m, n)), long
 
 

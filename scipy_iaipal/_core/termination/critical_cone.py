@@ -76,7 +76,8 @@ class CriticalCone:
     def _onto_null_space(self, d: Array, free: Array, binding: Array) -> Array:
         """d in the `free` variables, projected on the null space of the `binding` constraints."""
         d = d * free
-        columns, rows = free.nonzero()[0], binding.nonzero()[0]
+        columns = free.nonzero()[0]
+        rows = binding.nonzero()[0]
         if not (len(rows) and len(columns)):
             return d
         if self._systems is None:

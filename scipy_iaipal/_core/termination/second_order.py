@@ -57,7 +57,7 @@ def descent(
     assert test is not None
     if problem.feasibility_only and not c.fun:
         return None
-    found = _far_off(problem, c, test, at.iterate.gauss_newton)
+    found = _far_off(problem, c, test)
     if found is not None or c.point.radius:
         return found
 
@@ -128,11 +128,10 @@ def _probe_lengths(
     return size, np.where(test.diagonal > 0, even, lengths)
 
 
-def _far_off(problem: Problem, c: Certificate, test: KktTest, outward: bool) -> Array | None:
+def _far_off(problem: Problem, c: Certificate, test: KktTest) -> Array | None:
     """A lower point, further off in the variables whose derivatives differences could not see.
 
-    Those may be unused, or have large units, or be rounded on their way into a simulation. A fit
-    moves them only `outward` from zero, since its own search tries the other sign more safely.
+    Those may be unused, or have large units, or be rounded on their way into a simulation.
     """
     h = problem.h
     point = c.point
@@ -147,7 +146,7 @@ def _far_off(problem: Problem, c: Certificate, test: KktTest, outward: bool) -> 
         unseen &= ~only_inactive  # those would soon violate their constraints
     direction = np.where(point.x < 0, -1, 1) * h.typical_x(point.x) * unseen
     noise = 2 * problem.value_noise(point, c.v)
-    for move in [direction] if outward else [direction, -direction]:
+    for move in direction, -direction:
         for multiple in MULTIPLES:
             trial = in_domain(problem, point.x + multiple * move)
             rise = lagrangian_rise(problem, c, trial)

@@ -22,7 +22,6 @@ def unbounded(problem: Problem, start: Certificate, c: Certificate) -> bool:
     Small entries of its direction may be those that have settled, or those with small units. Both
     are tried. The evidence holds each constraint to its own terms, so no unit can make it false.
     """
-    x = c.point.x
     size = largest(c.point.x)
     if size < DIVERGENCE or c.fun >= start.fun:
         return False
@@ -32,7 +31,7 @@ def unbounded(problem: Problem, start: Certificate, c: Certificate) -> bool:
     if size < DIVERGENCE * natural or infeasible.any():
         return False
     depth = -DEEP * (abs(start.fun) + natural * largest(start.point.g))
-    direction = x - start.point.x
+    direction = c.point.x - start.point.x
     horizon = max(HORIZON, size * EXPANSION**3)
     small = (abs(direction) < LINEAR * size) & (direction != 0)
     directions = (direction * ~small, direction) if small.any() else (direction,)

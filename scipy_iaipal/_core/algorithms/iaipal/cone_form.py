@@ -131,14 +131,13 @@ class ConeForm(EqualityForm):
         what lies outside the bounds, have no bearing on the answer.
         """
         ends = (old.z[: self.n], new.z[: self.n])
-        h = self.problem.h
         d = ends[1] - ends[0]
         change = self.signs * (new.J.dot(d) - old.J.dot(d))[self.index]
         rounding = self.precision * (new.J.abs_dot(abs(d)) + old.J.abs_dot(abs(d)))
         differences = old.derivative_errors(d) + new.derivative_errors(d)
         error = (rounding + MARGIN * differences)[self.index]
         wrong = (q[self.m :] != 0) & (np.where(self.equal, abs(change), -change) > error)
-        if wrong.any() and all((x == h.clip(x)).all() for x in ends):
+        if wrong.any() and all((x == self.problem.h.clip(x)).all() for x in ends):
             i = wrong.argmax()
             status = Status.NOT_AFFINE if self.equal[i] else Status.NOT_CONVEX
             raise Stop(status, str(self.m + self.index[i]))  # the adapter puts a name to it

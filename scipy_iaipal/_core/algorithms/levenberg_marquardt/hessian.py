@@ -10,6 +10,7 @@ other from the augmented system, in which u = R d is a further unknown:
 """
 
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import cache
 from inspect import signature
 from typing import Any
@@ -119,9 +120,9 @@ class DenseHessian(Hessian):
         solution: Array = (self._Vt.dot(g) / (self._sigma**2 + self.damping)).dot(self._Vt)
         return solution
 
-    def whitened(self, w: Array) -> Array:
+    def whitened(self, w: Array) -> Any:
         """R^-1 w."""
-        return np.asarray((w / self._sigma).dot(self._Vt))
+        return (w / self._sigma).dot(self._Vt)
 
     def add(self, S: Any, J: Matrix, equalities: Array) -> None:
         """Add S, modified so that B is positive definite along a mask of rows of J.
@@ -168,13 +169,12 @@ def singular_values(A: Array) -> ArrayPair:
     return sigma, Vt
 
 
+@dataclass
 class WideHessian(Hessian):
     """R is a dense Jacobian with few rows. Systems are solved in its row space."""
 
+    R: Matrix
     least_damping = 1e-20
-
-    def __init__(self, R: Matrix) -> None:
-        self.R = R
 
     def _factor(
         self, J: Matrix, free: Array, rows: Array, diagonal: Array, below: Array, unit: float
@@ -194,6 +194,7 @@ class WideHessian(Hessian):
         return solve
 
 
+@dataclass
 class IterativeHessian(Hessian):
     """R is a sparse Jacobian whose factors would fill in. Systems are solved by MINRES.
 
@@ -201,12 +202,10 @@ class IterativeHessian(Hessian):
     solve has needed at most so many `iterations`; one that is cut short still points downhill.
     """
 
+    R: Matrix
+    iterations: int
+    work: Work
     least_damping = 1e-15
-
-    def __init__(self, R: Matrix, iterations: int, work: Work) -> None:
-        self.R = R
-        self._iterations = iterations
-        self._work = work
 
     def factor(
         self, J: Matrix, free: Array, rows: Array, dual_reg: Array, extra: Array | None = None
@@ -218,7 +217,7 @@ class IterativeHessian(Hessian):
         diagonal = self.damping + (0.0 if extra is None else extra)
 
         def product(u: Array) -> Array:
-            self._work.check_time()
+            self.work.check_time()
             d = u[:k]
             q = u[k:]
             return np.concatenate(
@@ -228,7 +227,7 @@ class IterativeHessian(Hessian):
         K = operator((k + N.m,) * 2, product, product).data
 
         def solve(a: Array, b: Array) -> KktSolution:
-            u, unfinished = minres(K, np.concatenate((a, b)), maxiter=self._iterations, **ACCURACY)
+            u, unfinished = minres(K, np.concatenate((a, b)), maxiter=self.iterations, **ACCURACY)
             self.accurate &= not unfinished
             return u[:k], u[k:]
 

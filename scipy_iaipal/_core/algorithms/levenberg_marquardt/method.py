@@ -58,7 +58,6 @@ def _iterate(problem: Problem, start: Certificate, squares: Squares) -> Iterates
     working_set = np.zeros(len(point.x) + len(v), int)
     inconsistent = 0
     last_move = 0.0
-    first = True
     while True:
         # Steps 1 and 2.
         lin = squares.linearisation(point.x)
@@ -67,9 +66,8 @@ def _iterate(problem: Problem, start: Certificate, squares: Squares) -> Iterates
         working_set = undamped.working_set
         move = largest(undamped.d * sub.scale / (model.size + TINY))
         converging = not point.uncontrolled and _is_converging(sub, undamped, move, last_move)
-        near = move < PROBE and not (converging or point.uncontrolled)
         iterate = _certified(sub, undamped, converging)
-        if near:
+        if move < PROBE and not (converging or point.uncontrolled):
             iterate = iterate._replace(convex=_is_nearly_linear(sub, squares, model.size))
         passes = yield iterate
         inconsistent += iterate.inconsistent
@@ -77,9 +75,7 @@ def _iterate(problem: Problem, start: Certificate, squares: Squares) -> Iterates
             return ExitReason.UNSUITED
 
         # Step 3.
-        poor = first and _is_poor_start(point.x, undamped.x)
-        first = False
-        if poor and model.dense:
+        if point is start.point and model.linear is None and _is_poor_start(point.x, undamped.x):
             x, linear = separated(problem, squares, point.x)
             if any_true(linear):
                 model = Model(problem, lin.J, linear)  # the scales at the start are no guide

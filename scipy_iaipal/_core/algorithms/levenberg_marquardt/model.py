@@ -55,7 +55,8 @@ class Model:
             self._may_pivot = plain <= 2 * bordered  # pivoting would spread a border's fill
             # Factors take about order front^2 operations, and an iteration has its overhead.
             worth = (J.m + J.n) * min(plain, bordered) ** 2 / (20 * A.nnz + 5e5)
-            self._iterations = int(min(worth, 5 * J.n)) * (worth > FEW_ITERATIONS)
+            if worth > FEW_ITERATIONS:
+                self._iterations = min(int(worth), 5 * J.n)
         secant = DenseSecant if self.dense and not self.wide else SparseSecant
         self._of_residuals = secant(J.n)
         self._of_constraints = secant(J.n)

@@ -29,23 +29,17 @@ def separated(problem: Problem, squares: Squares, x: Array) -> ArrayPair:
     Huge residuals hide the small terms and spoil the solution, so it is repeated while they cancel.
     """
     while True:
-        r = squares.sample(x)
-        J = _columns(problem, squares, x, problem.h.movable, test=True)
-        x = _solved(problem, squares, x, J, np.ones(len(r)))
-        if not 0 < norm(squares.sample(x)) < FINEST**0.5 * norm(r):
+        before = norm(squares.sample(x))
+        x, J = projected(problem, squares, x, None)
+        if not 0 < norm(squares.sample(x)) < FINEST**0.5 * before:
             return x, abs(J).sum(axis=0) > 0
 
 
-def projected(problem: Problem, squares: Squares, x: Array, linear: Array, weights: Array) -> Array:
-    """x with the best values of the `linear` parameters. A robust loss starts from `weights`."""
-    return _solved(problem, squares, x, _columns(problem, squares, x, linear, test=False), weights)
+def _columns(problem: Problem, squares: Squares, x: Array, linear: Array | None) -> Array:
+    """The Jacobian's columns for the linear parameters, and zeros for the rest.
 
-
-def _columns(problem: Problem, squares: Squares, x: Array, chosen: Array, test: bool) -> Array:
-    """The Jacobian's columns for a mask of linear parameters, and zeros for the rest.
-
-    The parameters move one after another, and stay moved. Under the `test`, one joins only if twice
-    the whole move makes twice the change, which takes a second call.
+    The parameters move one after another, and stay moved. Unless it is known to be `linear`, one
+    joins only if twice the whole move makes twice the change, which takes a second call.
     """
     h = problem.h
     eps = problem.accuracy.eps
@@ -54,7 +48,7 @@ def _columns(problem: Problem, squares: Squares, x: Array, chosen: Array, test: 
     J = np.zeros((len(r), len(x)))
     moved = 0 * x
     reached = 0 * r
-    for j in chosen.nonzero()[0] if finite(r) else ():
+    for j in np.flatnonzero(h.movable if linear is None else linear):
         move = moved.copy()
         move[j] = lengths[j]
         change = squares.sample(x + move) - r
@@ -62,7 +56,7 @@ def _columns(problem: Problem, squares: Squares, x: Array, chosen: Array, test: 
         rounding = CLEAR * eps * (norm(r) + norm(change))
         if not CLEAR * rounding < size < np.inf:
             continue
-        if test:
+        if linear is None:
             bend = norm(squares.sample(x + 2 * move) - r - 2 * change)
             if not bend <= eps**STRAIGHT * size + rounding:
                 continue
@@ -72,11 +66,16 @@ def _columns(problem: Problem, squares: Squares, x: Array, chosen: Array, test: 
     return J
 
 
-def _solved(problem: Problem, squares: Squares, x: Array, J: Array, weights: Array) -> Array:
-    """The minimiser for the residuals r(x) + J (y - x), by iteratively reweighted least squares."""
+def projected(problem: Problem, squares: Squares, x: Array, linear: Array | None) -> ArrayPair:
+    """x with the best values of the linear parameters, and their `_columns`.
+
+    A robust loss is minimised by iteratively reweighted least squares.
+    """
+    J = _columns(problem, squares, x, linear)
     if not J.any():
-        return x
+        return x, J
     r = squares.sample(x)
+    weights = np.ones(len(r))
     y = x
     lengths = np.hypot.reduce(J)
     constraints = problem.constraints(x)
@@ -96,4 +95,4 @@ def _solved(problem: Problem, squares: Squares, x: Array, J: Array, weights: Arr
             weights = squares.loss.derivatives(r + J.dot(y - x))[2]
             if not largest(weights - before) > largest(weights) / CLEAR**2:
                 break
-    return y if finite(y) else x
+    return y if finite(y) else x, J

@@ -1,7 +1,7 @@
 """What the method needs to know of f = sum_i loss(r_i(x))."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -35,22 +35,10 @@ class Linearisation:
         return np.sqrt(A.mapped(np.square).tdot(self.weights))
 
 
-class Loss(Protocol):
-    """The sum of the residuals' losses."""
-
-    def value(self, r: Array) -> float:
-        """f."""
-
-    def derivatives(self, r: Array) -> tuple[Array, ...]:
-        """The `derivatives`, `curvatures`, `weights` and `roots` of a `Linearisation`."""
-
-
 class Squares(Protocol):
     """An objective that shows its residuals."""
 
-    @property
-    def loss(self) -> Loss:
-        """What makes f of them."""
+    loss: Any  # its `derivatives(r)` are the last four fields of a `Linearisation`
 
     def sample(self, x: Array) -> Array:
         """r at a guess that may be far off the path. It is NaN if the model fails there."""

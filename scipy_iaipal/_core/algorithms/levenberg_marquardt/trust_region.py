@@ -25,7 +25,6 @@ LINEAR = 1.5  # above this, the model has far too much curvature; a linear f giv
 SHRINK = 0.3  # factor on the radius after a poor step
 GROW = 2.0  # the least factor on the radius after a good step
 AIM = 0.1  # error in the ratio that is aimed at, when the radius grows by more
-ACROSS = 1.5  # factor on the first radius under projection, lest a lone rate step just to zero
 TRIALS = 40  # so many poor steps shrink the radius to the rounding of any step
 CORRECTIONS = 4  # the most second-order corrections of one step
 LONGEST_CORRECTION = 0.5  # of a correction, as a share of the step's length
@@ -55,7 +54,6 @@ class TrustRegion:
         point = sub.point
         if math.isnan(self.radius):  # the size of x, or a step that could remove the residuals
             self.radius = norm(point.x / sub.scale) or sub.linearisation.norm or undamped.length
-            self.radius *= 1.0 if linear is None else ACROSS
         noise = merit_noise(sub)
         for rejected in range(TRIALS):
             step = sub.within(self.radius, undamped)
@@ -67,7 +65,7 @@ class TrustRegion:
             reduction = self._reduction(sub, step.x)
             trial = self._corrected(sub, Trial(step.x, step, reduction), predicted)
             if linear is not None and -math.inf < trial.reduction < GOOD * predicted:
-                y = projected(sub.problem, self.squares, trial.x, linear, sub.linearisation.weights)
+                y = projected(sub.problem, self.squares, trial.x, linear)[0]
                 if (reduction := self._reduction(sub, y)) > trial.reduction:
                     trial = Trial(y, step, reduction)
             ratio = trial.reduction / predicted

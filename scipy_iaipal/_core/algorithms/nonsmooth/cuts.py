@@ -51,7 +51,8 @@ class Cuts(NamedTuple):
         newest = np.zeros(len(weights), int)
         newest[self.function] = np.arange(len(self.y))
         last = self.subset(newest[self.function])
-        ahead, behind = self.misses(last.y, last.value), last.misses(self.y, self.value)
+        ahead = self.misses(last.y, last.value)
+        behind = last.misses(self.y, self.value)
         unequal = abs(ahead - behind) - KINK * abs(ahead + behind)
         kinked = weights[self.function] * unequal > noise
         # An active constraint is all but zero, and so its noise is easily underrated.

@@ -10,12 +10,14 @@ from ...model.arrays import NOISE, Array
 from .state import State
 from .subproblem import Solution
 
-LEAST, MOST = 1e-4, 0.7  # shares of the predicted decrease, between which a step is taken
+LEAST = 1e-4  # share of the predicted decrease from which a step is taken,
+MOST = 0.7  # and up to which
 FACTOR = 3.0  # between trial lengths, until they bracket such a step
 TRIALS = 60
 GROWTH = 1.02  # a longer trial must predict so much more, or limits have blocked it
 # From a point on a kink every step may rise, and B must still learn of that kink.
-SHORT, RISE = 0.1, 0.1  # so a step of that length may rise by this share of the tolerance
+SHORT = 0.1  # so a step of this length
+RISE = 0.1  # may rise by this share of the tolerance
 
 
 def line_search(state: State, qp: Solution) -> Array:

@@ -129,7 +129,8 @@ class Iteration:
         share = RESTART_SHARE_FEASIBLE if feasible else RESTART_SHARE
         if self.count - self._restarted_at < max(PERIOD, share * self.count):
             return
-        old, new = self._anchor, self.current
+        old = self._anchor
+        new = self.current
         primal = new.x - old.x
         dual = new.z - old.z - primal if self.operator.project.exact else new.y - old.y
         factor = math.sqrt((norm(primal) + TINY) / (norm(dual) + TINY))

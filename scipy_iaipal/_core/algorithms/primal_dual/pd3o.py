@@ -106,7 +106,8 @@ class Pd3o:
         n = self.n
         size = self.scaling.size
         end = n + len(project.slack_rows)
-        u, y = argument[:end], argument[end:]
+        u = argument[:end]
+        y = argument[end:]
         z = u if project.exact else u - project.normal(y)
         unscaled, x = self.prox(z, self.gamma)
         if not math.isfinite(problem.f.value(unscaled)):

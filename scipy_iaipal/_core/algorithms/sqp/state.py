@@ -150,7 +150,8 @@ class State:
         problem = self.problem
         point = self.point
         scaled = self.scaled
-        lower, upper = problem.lower, problem.upper
+        lower = problem.lower
+        upper = problem.upper
         if problem.has_inequalities:
             margin = self.penalty.back_off * self.tolerances
             margin[self.linearity.nonlinear] *= CURVED_MARGIN

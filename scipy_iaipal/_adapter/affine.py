@@ -82,14 +82,13 @@ class AffineModel:
         Its curvature may be lost in rounding at x0, and the first subproblem then may never end.
         """
         values = self.function.at_x0
-        domain = self.domain
         lengths = self.A.row_norms() + TINY
         violations = clip(values, self.block.lower, self.block.upper) - values
         distances = violations * self.may_be_nonlinear / lengths
         distances[abs(distances) < largest(distances)] = 0.0
-        y = domain.x0 + self.A.tdot(distances / lengths)
+        y = self.domain.x0 + self.A.tdot(distances / lengths)
         if distances.any() and finite(y):
-            return self.nonlinear(domain.clip(y)) & self.may_be_nonlinear
+            return self.nonlinear(self.domain.clip(y)) & self.may_be_nonlinear
         return np.zeros(len(values), bool)
 
     def release(self, x: Array) -> bool:

@@ -147,7 +147,6 @@ class Terms:
     def nonsmooth(self, x0: Array) -> Nonsmooth:
         """The sum of the bounds and the convex terms, on as many variables as x0 has."""
         n = len(x0)
-        work = self.work
         base = self._polyhedron(n) if self.given else Polyhedron(self.lower, self.upper)
         normals = base.groups
         others = []  # pairs (indices or a slice, term) for the terms that are not polyhedral
@@ -179,7 +178,7 @@ class Terms:
             return in_box and all(sums) and all(term._contains(x[at]) for at, term in others)
 
         def proximal(x: Array, step: Array | float) -> Array:
-            work.nprox += 1
+            self.work.nprox += 1
             if others and not finite(x):  # a step that overflowed, which the algorithm will reject
                 return np.full(n, np.nan)
             if whole:
@@ -191,7 +190,7 @@ class Terms:
             return y
 
         def linearised(cone: PSDCone, x: Array) -> tuple[Array, ArrayFunction]:
-            work.nprox += 1
+            self.work.nprox += 1
             return cone._linearised(x) if finite(x) else (np.full(n, np.nan), np.zeros_like)
 
         return Nonsmooth(

@@ -30,11 +30,10 @@ class Restarts:
 
     def lower_point(self, at: Candidate) -> Array | None:
         """One that the second-order check finds, or else one that the run has seen."""
-        problem = self.problem
         typical = self.monitor.typical
         if not at.passes:
-            return descent(problem, at, typical, [at.certificate.point.x])
-        found = descent(problem, at, typical, self.monitor.path)
+            return descent(self.problem, at, typical, [at.certificate.point.x])
+        found = descent(self.problem, at, typical, self.monitor.path)
         return self.refutation(at) if found is None else found
 
     def refutation(self, at: Candidate) -> Array | None:

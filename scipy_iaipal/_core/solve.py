@@ -371,17 +371,15 @@ class _Run:
 
 def _looks_sparse(problem: Problem, c: Certificate) -> bool:
     """Whether the problem looks like a discretised one, whose active set has far to move."""
-    point = c.point
     J = c.point.J
-    h = problem.h
     x = c.point.x
     if J.dense and J.m >= SPARSE_ROWS:
         return False
     if problem.has_hessian and J.n + J.m > DENSE_VARIABLES:
         return problem.warm is None or c.infeasibility > 1  # its QPs would be solved iteratively
     # Differences of a differenced gradient are dear, unless f has few variables.
-    cheap = problem.f.exact or np.count_nonzero(point.g) <= SPARSE_SHARE * J.n
+    cheap = problem.f.exact or np.count_nonzero(c.point.g) <= SPARSE_SHARE * J.n
     if J.m - problem.A.m < SPARSE_ROWS or problem.warm or not cheap:
         return False
-    y = x + h.inward(x, ASIDE * h.typical_x(x))
-    return bool(point.nonlinear(y, problem.constraints(y)).any())
+    y = x + problem.h.inward(x, ASIDE * problem.h.typical_x(x))
+    return bool(c.point.nonlinear(y, problem.constraints(y)).any())

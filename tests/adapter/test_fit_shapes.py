@@ -1,5 +1,7 @@
 """Tall, wide and sparse fits, against NumPy's and SciPy's linear solvers."""
 
+from functools import reduce
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -7,6 +9,7 @@ from scipy.optimize import LinearConstraint, nnls
 from scipy.sparse.linalg import lsmr
 
 from scipy_iaipal import Status, least_squares
+from scipy_iaipal._core.linalg import sparse
 
 
 def scattered(n, seed):
@@ -75,3 +78,40 @@ def test_a_few_parameters_that_each_enter_many_residuals():
     result = least_squares(lambda x: x[sensor] * x[level] - y, np.ones(1560), jac_sparsity=pattern)
     assert result.success and result.route == "fit" and result.ncalls < 400
     assert 2 * result.cost / (6000 - 1559) == pytest.approx(1e-4, rel=0.1)
+
+
+def laplacian(points, dimensions):
+    line = sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (points, points))
+    return sp.csr_array(reduce(sp.kronsum, [line] * dimensions))
+
+
+@pytest.mark.parametrize(("points", "dimensions"), [(2000, 1), (16, 3)])
+def test_ill_conditioned_equations(points, dimensions):
+    """On a line, static pivots are too coarse; in a cube, the factors would fill in."""
+    L = laplacian(points, dimensions)
+    planted = np.sin(np.arange(L.shape[0]) / 500)
+    b = L @ planted
+    result = least_squares(lambda x: L @ x - b, np.zeros(len(b)), lambda x: L)
+    assert result.route == "fit" and result.x == pytest.approx(planted, abs=1e-6)
+
+
+def test_minres_goes_on_if_factors_prove_too_large(monkeypatch):
+    monkeypatch.setattr(sparse, "FRONT_LIMIT", 0)
+    L = sp.csr_array(laplacian(3000, 1) + sp.identity(3000))
+    result = least_squares(lambda x: L @ (x - 1), np.zeros(3000), lambda x: L)
+    assert result.success and result.route == "fit" and result.x == pytest.approx(1)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_inexact_solves_do_not_make_pivoting_cycle(seed):
+    A, _ = scattered(4000, seed)
+    planted = np.random.default_rng(seed).normal(size=4000)
+
+    def residuals(x):
+        return A @ (x + x**3 / 10 - planted)
+
+    def jac(x):
+        return A @ sp.diags(1 + 0.3 * x**2)
+
+    result = least_squares(residuals, np.full(4000, 0.1), jac, (-1, 1))
+    assert result.success and result.nit < 40 and result.ninner < 500

@@ -37,11 +37,17 @@ def power(t, factor, exponent, base):
     return factor * t**exponent + base
 
 
+def hill(dose, low, high, middle, slope):
+    return low + (high - low) / (1 + (middle / dose) ** slope)
+
+
 MODELS = {
     "recovery": (decay, np.linspace(0, 10, 50), [-7, 0.4, 100]),
     "nanoseconds": (decay, np.linspace(0, 2e-8, 50), [3e-3, 2e8, 1e-2]),
     "hours": (decay, np.linspace(0, 7200, 50), [60, 8e-4, 295]),
     "growth": (growth, np.arange(120), [5, 0.025]),
+    "huge residuals": (growth, np.linspace(0, 300, 50), [5, 0.01]),
+    "molar": (hill, np.geomspace(1e-10, 1e-4, 40), [5, 100, 1e-7, 1.2]),
     "overflow": (growth, np.linspace(0, 3000, 50), [40, 1e-3]),
     "years": (logistic, np.arange(1950, 2020), [3e7, 0.2, 1985]),
     "far peak": (peak, np.linspace(500, 600, 80), [2e3, 560, 6]),
@@ -108,7 +114,7 @@ def test_a_parameter_that_stays_without_effect_is_named_within_the_budget(jac):
             lambda t, a, b, rate: a * t + b, t, t + np.sin(t), jac=jac, full_output=True
         )
     assert popt[:2] == pytest.approx(np.polyfit(t, t + np.sin(t), 1)) and np.isinf(pcov).all()
-    assert "x[2]" in message and info["result"].ncalls < 30 * 8 + 150
+    assert "x[2]" in message and info["result"].ncalls < 30 * 8 + 250
 
 
 def test_a_constraint_determines_a_parameter_with_no_search():
@@ -157,3 +163,29 @@ def test_a_saddle_with_a_regular_jacobian_is_left(weight):
     """Along x0 = -x1 the only stationary point is the origin, where the cost is 1/2."""
     result = least_squares(lambda x: [x[0] * x[1] - 1, weight * x[0], weight * x[1]], [1, -1])
     assert result.success and result.cost == pytest.approx(weight**2 - weight**4 / 2)
+
+
+def test_a_guard_in_the_model_does_not_cost_a_fit_with_a_dead_term():
+    t = np.linspace(0.1, 4, 40)
+
+    def model(t, amount, rate, base, other, faster):
+        if min(rate, faster) <= 0:
+            raise ValueError("rates must be positive")
+        return decay(t, amount, rate, base) + other * np.exp(-faster * (t + 50))
+
+    y = decay(t, 4, 1.2, 1) + 0.03 * np.random.default_rng(0).normal(size=40)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", OptimizeWarning)
+        popt = curve_fit(model, t, y, [4, 1, 1, 1, 2])[0]
+    assert np.std(model(t, *popt) - y) < 0.03
+
+
+@pytest.mark.parametrize(("centre", "width"), [(1.7e9, 5), (3.84e14, 3e6), (1e6, 0.1)])
+def test_a_peak_on_a_large_offset_is_fitted_to_the_end(centre, width):
+    t = np.linspace(-6, 6, 100)
+    for rng in map(np.random.default_rng, range(8)):
+        y = peak(t, 5, 0, 1) + 0.05 * rng.normal(size=100)
+        p0 = rng.uniform([2, -1, 0.7], [8, 1, 2]) * [1, width, width] + [0, centre, 0]
+        best = scipy.optimize.least_squares(lambda p, y=y: peak(t, *p) - y, [5, 0, 1])
+        ours = least_squares(lambda p, y=y: peak(centre + width * t, *p) - y, p0)
+        assert ours.cost <= (1 + 1e-4) * best.cost

@@ -81,7 +81,7 @@ def curve_fit(
         Their covariance, with the active bounds and constraints taken as equalities. If the data
         do not determine some parameters, it is infinite, and an `OptimizeWarning` names them.
     infodict : dict
-        `nfev`, `fvec`, and the whole `result` of `least_squares`.
+        `nfev`, `njev`, `fvec`, and the whole `result` of `least_squares`.
     mesg : str
     ier : int
         1, or 2 for a fit that has stalled. That draws an `OptimizeWarning`.
@@ -140,9 +140,9 @@ def curve_fit(
     pcov = covariance(form.problem, form.f, form.end, absolute_sigma, names)
     if not full_output:
         return result.x, pcov
-    info = {"nfev": result.nfev, "fvec": result.fun, "result": result}
+    info = {"nfev": result.nfev, "njev": result.njev, "fvec": result.fun, "result": result}
     if like_leastsq:
-        info |= _factors(result) | ({"njev": result.njev} if callable(jac) else {})
+        info |= _factors(result)
     return result.x, pcov, info, result.message, 1 if result.success else 2
 
 

@@ -101,9 +101,8 @@ class _FitReport(Report):
             self.form.end = end.at
             J = _as_in_scipy(weighted_jacobian(f.linearisation(x)), f, self.form.call.jac_sparsity)
             if not end.at.iterate.convex and f.n <= FEW_PARAMETERS:
-                lost = axes(self.problem, f, end.at, certified=end.at.passes)[1].nonzero()[0]
-                if len(lost):
-                    names = first_few([f"x[{j}]" for j in lost])
+                lost = axes(self.problem, f, end.at, certified=end.at.passes)[1]
+                if names := first_few([f"x[{j}]" for j in lost.nonzero()[0]]):
                     result.message += f" The residuals do not determine {names}."
             result.optimality = largest(result.residual)
         at_bounds = (x >= h.upper).astype(int) - (x <= h.lower)

@@ -82,11 +82,11 @@ class Search:
 
 
 def _distinct(xdata: Any) -> Array:
-    """The distinct finite numbers in the data; or else NaN, which gives no guess."""
+    """The distinct numbers in the data; or else NaN, which gives no guess."""
     with suppress(TypeError, ValueError):
-        values = np.unique(np.asarray(xdata, float))
-        if np.isfinite(values).any():
-            return np.asarray(values[np.isfinite(values)])
+        values = np.asarray(xdata, float)
+        if values.size:
+            return np.unique(values)
     return np.array([np.nan])
 
 

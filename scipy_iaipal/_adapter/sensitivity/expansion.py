@@ -78,14 +78,13 @@ class Expansion:
         kink, the minimiser of that side's piece is past it, so the Newton step crosses it.
         """
         x = self.x
-        h = self.h
         v = self.v
         size = np.where(self.typical_x < abs(x), self.typical_x, self.size)  # less any offset
-        near = CLOSE * size * irregular(len(x)) * h.inside(x)
+        near = CLOSE * size * irregular(len(x)) * self.h.inside(x)
         beyond = 2 * newton / max(1.0, largest(newton / (FARTHEST * self.size + TINY)))
         with self.posed(given) as (problem, _):
             for move in near, -near, beyond:
-                point = problem.point(h.clip(x + move), probe=True) or self.point
+                point = problem.point(self.h.clip(x + move), probe=True) or self.point
                 step = point.x - x
                 change = point.lagrangian_gradient(v) - self.point.lagrangian_gradient(v)
                 allowed = JUMP * abs(self.H) @ abs(step) + DEFAULT_TOL * self.terms(step)

@@ -32,12 +32,11 @@ class ProxMonitor:
         `step` is that of the prox. A user's prox that has seemed exact is checked again only if the
         run is `troubled`, and only then is rounding considered.
         """
-        problem = self.problem
-        if problem.h.foreign and (troubled or self._error or self._checks):
+        if self.problem.h.foreign and (troubled or self._error or self._checks):
             explained = self._by_inexactness(c, step)
             if explained is not None:
                 return explained, ExitReason.INEXACT_PROX
-        if troubled and problem.tol < FINEST:
+        if troubled and self.problem.tol < FINEST:
             explained = self._by_rounding(c)
             if explained is not None:
                 return explained, ExitReason.STALLED

@@ -60,10 +60,9 @@ class DifferencedHessian:
         """Raise `NotSparse` if the Hessian takes many gradients; `dense` allows a few more."""
         self.problem = problem
         self._typical_x = typical_x
-        h = problem.h
         n = len(typical_x)
-        self._base = point.x + h.inward(point.x, OFFSET * typical_x)
-        self._moved = self._base + h.inward(self._base, OFFSET * typical_x, -1)
+        self._base = point.x + problem.h.inward(point.x, OFFSET * typical_x)
+        self._moved = self._base + problem.h.inward(self._base, OFFSET * typical_x, -1)
         self._max_colours = min(MAX_COLOURS, n / 2)
         if dense:
             self._max_colours = max(self._max_colours, FEW_CALLS / (1 if point.exact else n))

@@ -130,8 +130,7 @@ def certify(
 def _blocked(problem: Problem, point: Point, violations: Array) -> Array:
     """Which constraints are violated with each of their variables at the bound that helps most."""
     h = problem.h
-    x = point.x
-    inward = 1.0 * (x <= h.lower) - (x >= h.upper)
+    inward = 1.0 * (point.x <= h.lower) - (point.x >= h.upper)
     worsening: Array = np.sign(violations) * point.J.dot(inward)
     return worsening >= (1 - ROUNDING) * point.J.abs_dot(1.0 * h.movable)
 

@@ -29,7 +29,6 @@ def trapezoid_miss(old: Point, new: Point) -> tuple[float, float]:
 def misses_derivatives(problem: Problem, points: Iterable[Point]) -> bool:
     """Whether f or a constraint missed the rule on its last step that was clear of noise."""
     eps = problem.accuracy.eps
-    functions = problem.functions
     steps = list(pairwise(points))[::-1]
     for old, new in steps if problem.f.exact else ():
         miss, curved = trapezoid_miss(old, new)
@@ -38,7 +37,7 @@ def misses_derivatives(problem: Problem, points: Iterable[Point]) -> bool:
             if miss > (allowed if curved else allowed / CLEAR):
                 return True
             break
-    for old, new in steps if functions and functions.any_given else ():
+    for old, new in steps if problem.functions and problem.functions.any_given else ():
         s = new.x - old.x
         before = old.J.dot(s)
         after = new.J.dot(s)

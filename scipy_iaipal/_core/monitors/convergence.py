@@ -250,12 +250,11 @@ class ConvergenceMonitor:
 
     def _may_be_more_feasible(self, iterate: Iterate) -> bool:
         """Whether an inequality is on its wrong side, or a falling violation is not slight."""
-        problem = self.problem
         c = iterate.certificate
-        wrong_side = largest(c.violations[~problem.equality]) > 0
+        wrong_side = largest(c.violations[~self.problem.equality]) > 0
         if iterate.step is None:
             return wrong_side
-        tight = problem.tolerances.feasibility is None and SETTLED * c.infeasibility > 1
+        tight = self.problem.tolerances.feasibility is None and SETTLED * c.infeasibility > 1
         return (wrong_side or tight) and self._violation.age < PATIENCE
 
     def _is_falling(self, iterate: Iterate) -> bool:

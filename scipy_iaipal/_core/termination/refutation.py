@@ -13,17 +13,15 @@ def refutes(problem: Problem, at: Candidate, y: Array, f: float) -> bool:
     `f` is the value that was seen there.
     """
     c = at.certificate
-    h = problem.h
-    test = at.test
     point = c.point
     tol = problem.tol
-    if test is None or len(y) != len(point.x) or not h.contains(y):
+    if at.test is None or len(y) != len(point.x) or not problem.h.contains(y):
         return False
     # An error of `tol` in x changes f to second order, or to first order at a kink.
     explained = TOLERANCES * tol * abs(c.fun)
-    explained += (tol if point.radius else tol**2) * test.variation
+    explained += (tol if point.radius else tol**2) * at.test.variation
     explained += 2 * (problem.value_noise(point, c.v) + abs(c.v).dot(c.tolerances))
-    fall = c.fun - f - h.value(y) - explained
+    fall = c.fun - f - problem.h.value(y) - explained
     if not fall > 0:
         return False
     most = c.tolerances + COARSEST * point.terms * (c.v != 0)

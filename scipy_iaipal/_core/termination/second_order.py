@@ -133,18 +133,17 @@ def _far_off(problem: Problem, c: Certificate, test: KktTest) -> Array | None:
 
     Those may be unused, or have large units, or be rounded on their way into a simulation.
     """
-    h = problem.h
     point = c.point
     if point.exact:
         return None
-    unseen = (point.gradient_error(c.v) >= UNSEEN * test.scale) & h.movable
+    unseen = (point.gradient_error(c.v) >= UNSEEN * test.scale) & problem.h.movable
     unseen &= point.radius > 0 or point.g == 0  # the differences at a kink mix the variables
     if not np.count_nonzero(unseen):
         return None
     only_inactive = (point.J.abs_tdot(np.ones(point.J.m)) > 0) & (point.J.abs_tdot(abs(c.v)) == 0)
     if (unseen & ~only_inactive).any():
         unseen &= ~only_inactive  # those would soon violate their constraints
-    direction = np.where(point.x < 0, -1, 1) * h.typical_x(point.x) * unseen
+    direction = np.where(point.x < 0, -1, 1) * problem.h.typical_x(point.x) * unseen
     noise = 2 * problem.value_noise(point, c.v)
     for move in direction, -direction:
         for multiple in MULTIPLES:

@@ -41,15 +41,14 @@ def unbounded(problem: Problem, start: Certificate, c: Certificate) -> bool:
 def _ray(problem: Problem, c: Certificate, d: Array, horizon: float) -> Array:
     """d, less the variables of the linear constraints that it would violate before the horizon."""
     A = problem.A
-    h = problem.h
     values = c.point.constraints.copy()
     for _ in range(PASSES):
         if not d.any():
             break
-        ahead = h.prox(c.point.x + d / largest(d) * horizon, TINY)
+        ahead = problem.h.prox(c.point.x + d / largest(d) * horizon, TINY)
         values[: A.m] = A.dot(ahead)
         added = (abs(problem.violations(values)) - abs(c.violations))[: A.m]
-        holds = added <= LINEAR * A.abs_dot(h.shared(abs(ahead)))
+        holds = added <= LINEAR * A.abs_dot(problem.h.shared(abs(ahead)))
         if holds.all():
             return d
         d = d * (A.abs_tdot(1.0 * ~holds) == 0)
@@ -62,13 +61,12 @@ def _falls(problem: Problem, c: Certificate, d: Array, horizon: float, depth: fl
     Below the value `depth`, a rise that an error in d explains is forgiven.
     """
     x = c.point.x
-    h = problem.h
     lowest = c.fun
     fall = 0.0
     while 0 < largest(d) < horizon:
         d = EXPANSION * d
-        ahead = h.prox(x + d, TINY)
-        value = problem.f.value(ahead) + h.value(ahead)
+        ahead = problem.h.prox(x + d, TINY)
+        value = problem.f.value(ahead) + problem.h.value(ahead)
         if not _functions_hold(problem, c, ahead):
             return False
         if value == -np.inf:

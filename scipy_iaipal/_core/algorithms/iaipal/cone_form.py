@@ -57,7 +57,6 @@ class ConeForm(EqualityForm):
             self.m_f = max(self.m_f, FIRST_SHARE * self.L_f)
         assert problem.functions is not None
         self.functions = problem.functions
-        h = problem.h
         self.m = m = problem.A.m
         lower = problem.lower[m:]
         upper = problem.upper[m:]
@@ -72,8 +71,8 @@ class ConeForm(EqualityForm):
 
         x = self.z0[: self.n]
         here = self.linearise(self.z0)
-        size = h.typical_x(x)
-        near = np.r_[x + h.inward(x, PROBE * size), self.z0[self.n :]]
+        size = problem.h.typical_x(x)
+        near = np.r_[x + problem.h.inward(x, PROBE * size), self.z0[self.n :]]
         self.L_g = self.curvatures(here, self.linearise(near), np.zeros(len(here.g)))
         # The Jacobian may vanish at the start, so that a step away counts too, and for a flat
         # function the one that would take it to its limit. That may be a stand-in for infinity.

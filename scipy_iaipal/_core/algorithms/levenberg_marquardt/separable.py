@@ -86,9 +86,9 @@ def projected(problem: Problem, squares: Squares, x: Array, linear: Array | None
     with suppress(Singular):
         for _ in range(REWEIGHTINGS):
             point = Point(x, 0.0, (weights * r).dot(J), constraints, normals)
-            top = largest(weights) ** 0.5 + TINY
-            sub = Subproblem(problem, point, scale / top, v, np.zeros(len(x) + len(v), int))
-            R = Matrix(J).scaled(weights**0.5, sub.scale)
+            units = scale / largest(weights) ** 0.5
+            sub = Subproblem(problem, point, units, v, np.zeros(len(x) + len(v), int))
+            R = Matrix(J).scaled(weights**0.5, units)
             sub.hessian = DenseHessian(R.data, np.full(len(x), COARSEST), 1.0)
             y = sub.solve(sub.hessian.least_damping, sub.g).x
             before = weights

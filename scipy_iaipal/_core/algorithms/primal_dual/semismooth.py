@@ -89,7 +89,6 @@ def _maximise(
     `flatness` is 1 - t f''. The violation must be relatively below the dual residual.
     """
     A = problem.A
-    x = point.x
     unit = project.unit
     linearised = problem.h.linearised
     assert linearised is not None
@@ -97,7 +96,7 @@ def _maximise(
 
     def at(y: Array) -> _Dual:
         problem.work.count_inner()
-        z = x - t * (point.g + A.tdot(unit * y))
+        z = point.x - t * (point.g + A.tdot(unit * y))
         X, derivative = linearised(z)
         value = -X.dot(X) / (2 * t) - b.dot(y)  # less a constant, on a cone
         noise = ROUNDING * (norm(X) * norm(z) / t + abs(b).dot(abs(y)))
@@ -109,7 +108,7 @@ def _maximise(
         size = max(norm(dual.X), norm(b)) + TINY
         violation = norm(dual.gradient)
         terms = norm(dual.z - dual.X) + t * norm(point.g) + TINY
-        enough = max(size * flatness * norm(dual.X - x) / terms, goal)
+        enough = max(size * flatness * norm(dual.X - point.x) / terms, goal)
         if violation <= max(ROUNDING * norm(dual.z), enough if steps else 0):
             return dual, steps
         direction = _newton_direction(A, project, dual, min(violation / size, FORCING)) / t

@@ -37,7 +37,6 @@ class LineSearchResult(NamedTuple):
 
 def line_search(state: State, solution: QpSolution, longest: float) -> LineSearchResult:
     """Find a point along the QP's step that meets the Armijo condition, within `longest` of x."""
-    problem = state.problem
     point = state.point
     scaled = state.scaled
     x = point.x
@@ -63,7 +62,7 @@ def line_search(state: State, solution: QpSolution, longest: float) -> LineSearc
         actual = merit.actual(trial, linearised)
         if t < 1 or nonlinear:
             others = merit.others(trial, actual)
-        rise = problem.f.value(trial) - point.f + others
+        rise = state.problem.f.value(trial) - point.f + others
         rejected_full_step = t == 1 and not rise <= allowed
         if rejected_full_step and nonlinear:
             allowed += merit.credit(trial)
@@ -79,7 +78,7 @@ def line_search(state: State, solution: QpSolution, longest: float) -> LineSearc
             t *= _undefined_factor(t, solution)
             continue
         if rise <= allowed or (count == 0 and merit.may_be_rounding(rise)):
-            new = problem.point(trial)
+            new = state.problem.point(trial)
             if new is None:
                 undefined = True
                 t *= _undefined_factor(t, solution)

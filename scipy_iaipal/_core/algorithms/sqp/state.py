@@ -281,12 +281,11 @@ def _secants(problem: Problem, point: Point, scale: Array) -> Array:
     A function whose gradient is zero shows no unit at x itself. Other entries are 1.
     """
     x = point.x
-    h = problem.h
     m = point.J.m
-    slopes = np.zeros(m + len(h.base.sums) + 1)
+    slopes = np.zeros(m + len(problem.h.base.sums) + 1)
     if not (np.count_nonzero(point.g) and point.J.lengths()[problem.A.m :].all()):
         size = largest(x / scale) or 1.0
-        y = x + h.inward(x, size * scale)
+        y = x + problem.h.inward(x, size * scale)
         slopes[-1] = abs(problem.f.value(y) - point.f) / (size * len(x))
         slopes[:m] = abs(problem.constraints(y) - point.constraints) / size
     return np.where((slopes > 0) & (slopes < np.inf), slopes, 1.0)

@@ -135,7 +135,8 @@ class _Best:
         """
         tol = self._tolerances.relative
         feasible = max(new.infeasibility, old.infeasibility) <= 1
-        if feasible and abs(new.fun - old.fun) > tol * (abs(old.fun) + old.point.f_terms):
+        terms = min(old.point.f_terms, new.point.f_terms)  # a difference across a jump is huge
+        if feasible and abs(new.fun - old.fun) > tol * (abs(old.fun) + terms):
             return new.fun < old.fun
         dominates = new.optimality <= old.optimality and new.infeasibility <= old.infeasibility
         if dominates and new.subgradient_error is old.subgradient_error and not normwise:

@@ -9,6 +9,7 @@ other from the augmented system, in which u = R d is a further unknown:
     [ J                   -dual_reg ] [q]   [b]
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
@@ -47,6 +48,9 @@ class Hessian:
     least_damping: float
     accurate = True  # whether every solve has been
     _key: Any = None
+    # A subclass's solver for d and (u, q). The diagonal is S + `diagonal`, then -`below`. Pivots
+    # are chosen with (u, q) divided by `unit`.
+    _factor: Callable[..., Solve]
 
     def curvature(self, d: Array) -> float:
         """d'Bd, without the damping."""
@@ -84,15 +88,6 @@ class Hessian:
             return d, both[m:]
 
         return solve
-
-    def _factor(
-        self, J: Matrix, free: Array, rows: Array, diagonal: Array, below: Array, unit: float
-    ) -> Solve:
-        """The solver for d and (u, q). The diagonal is S + `diagonal`, then -`below`.
-
-        Pivots are chosen with (u, q) divided by `unit`.
-        """
-        raise NotImplementedError
 
 
 class DenseHessian(Hessian):

@@ -100,7 +100,7 @@ class Residuals(Objective):
         return fun.checked(escaping(_or_nan, fun.function, self.m, x.copy(), *fun.args))
 
     def forgive(self) -> None:
-        """Let the model fail anywhere from now on, as the path is ours and no longer the user's."""
+        """Let the model fail anywhere from now on, since the fit has an ending to go back to."""
         self.fun.function = partial(_or_nan, self.fun.function, self.m)
 
     def value(self, x: Array) -> float:

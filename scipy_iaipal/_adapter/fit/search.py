@@ -44,6 +44,7 @@ class Search:
         c = at.certificate
         if at.iterate.convex or self.f.n > FEW_PARAMETERS or self.count == SEARCHES:
             return None
+        self.f.forgive()
         x = c.point.x
         first = problem.work.start.f
         lin = self.f.linearisation(x)
@@ -65,9 +66,7 @@ class Search:
         count = GUESSES * min(lost.sum(), 3)
         rng = np.random.default_rng(self.count)
         values = _distinct(self.xdata)
-        if count:
-            self.count += 1
-            self.f.forgive()
+        self.count += bool(count)
         for k in range(count):
             if best is not None and k > count / 2:
                 x = best

@@ -226,7 +226,7 @@ def test_arguments_counts_and_the_callback(capsys):
     result = least_squares(
         fun, x0, True, args=[2], kwargs={"shift": 1}, callback=callback, verbose=1
     )
-    assert result.success and result.ncalls >= len(calls) and (x0 == 1).all()
+    assert result.success and result.nfev >= len(calls) and (x0 == 1).all()
     assert all(s.cost == pytest.approx(s.fun @ s.fun / 2) for s in states) and states
     assert result.message in capsys.readouterr().out
     stopped = least_squares(decay(0), x0, max_nfev=2)

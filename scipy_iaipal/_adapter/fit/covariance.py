@@ -105,9 +105,9 @@ def _secants(problem: Problem, f: Residuals, at: Candidate, deviation: float) ->
     lin = f.linearisation(x)
     longest = FARTHEST * h.typical_x(x) + TINY
 
-    def moves(share: float) -> Array:
+    def moves(share: float) -> Any:
         d = share * deviation * W
-        return np.asarray(d / np.maximum(abs(d / longest).max(axis=1, keepdims=True), 1))
+        return d / np.maximum(abs(d / longest).max(axis=1, keepdims=True), 1)
 
     def sampled(points: Any) -> Any:
         return np.array([f.sample(h.clip(y)) for y in points]) * lin.roots

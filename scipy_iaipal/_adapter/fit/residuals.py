@@ -65,8 +65,7 @@ class Residuals(Objective):
     def _value(self, x: Array) -> Array:
         if self.is_excluded(x):
             return np.full(self.m, np.inf)
-        if self.evaluations >= self.budget:
-            raise Stop(Status.MAXFEV)
+        self._check_budget()
         value = self.accuracy.notice(self.fun(x))
         self.evaluations += 1
         self._at = x
@@ -80,6 +79,10 @@ class Residuals(Objective):
             raise ValueError(f"`fun` must return a non-empty vector, not shape {np.shape(value)}")
         return r
 
+    def _check_budget(self) -> None:
+        if self.evaluations >= self.budget:
+            raise Stop(Status.MAXFEV)
+
     def _note_sample(self, x: Array, value: Array) -> None:
         # A robust loss is dear, so it waits for the error-controlled differences near the end.
         due = self.loss.rho is None or self.accuracy.controlled
@@ -89,13 +92,15 @@ class Residuals(Objective):
     residuals = Objective.value  # r(x)
 
     def sample(self, x: Array) -> Array:
-        """r at a guess of ours, or NaN if the model fails there. It counts as a difference's."""
+        """r at a guess of ours, or NaN if it fails. With no `jac` it counts as a difference's."""
         return self._values.get(x, self._sample)  # type: ignore[no-any-return]
 
     def _sample(self, x: Array) -> Array:
         if self.is_excluded(x):
             return np.full(self.m, np.nan)
+        self._check_budget()
         self._count_samples(1)
+        self.evaluations += self.exact
         fun = self.fun
         return fun.checked(escaping(_or_nan, fun.function, self.m, x.copy(), *fun.args))
 

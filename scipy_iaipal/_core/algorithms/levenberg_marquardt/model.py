@@ -42,12 +42,15 @@ class Model:
         Under variable projection, the mask of the linear parameters.
     """
 
+    _iterations = 0  # the limit of a solve by MINRES, while that is in use
+    _large_residual = False  # whether the residuals' own curvature is in the model
+    _kkt: Kkt | None = None
+
     def __init__(self, problem: Problem, J: Matrix, linear: Array | None = None) -> None:
         self.problem = problem
         self.linear = linear
         self.dense = J.compact().dense or max(J.m, J.n) * J.n**2 <= DENSE_WORK
         self.wide = self.dense and J.n > max(2 * J.m, FEW_VARIABLES)
-        self._iterations = 0  # the limit of a solve by MINRES, while that is in use
         if not self.dense:
             A = as_sparse(J).data
             augmented = sp.bmat([[sp.identity(J.n), A.T], [A, sp.identity(J.m)]], "csr")
@@ -61,8 +64,6 @@ class Model:
         self._of_residuals = secant(J.n)
         self._of_constraints = secant(J.n)
         self._norms = self.size = np.zeros(J.n)
-        self._large_residual = False  # whether the residuals' own curvature is in the model
-        self._kkt: Kkt | None = None
         self._nonlinear = slice(problem.A.m, len(problem.lower))  # among the constraints
 
     def subproblem(

@@ -85,14 +85,14 @@ def projected(problem: Problem, squares: Squares, x: Array, linear: Array | None
     scale = np.where(lengths, 1 / lengths, TINY**0.25 * problem.h.typical_x(x))
     with suppress(Singular):
         for _ in range(REWEIGHTINGS):
-            point = Point(x, 0.0, (weights * r).dot(J), constraints, normals)
+            point = Point(x, 0.0, (weights * r) @ J, constraints, normals)
             units = scale / largest(weights) ** 0.5
             sub = Subproblem(problem, point, units, v, np.zeros(len(x) + len(v), int))
             R = Matrix(J).scaled(weights**0.5, units)
-            sub.hessian = DenseHessian(R.data, np.full(len(x), COARSEST), 1.0)
+            sub.hessian = DenseHessian(R.data, COARSEST + 0 * x, 1.0)
             y = sub.solve(sub.hessian.least_damping, sub.g).x
             before = weights
-            weights = squares.loss.derivatives(r + J.dot(y - x))[2]
+            weights = squares.loss.derivatives(r + J @ (y - x))[2]
             if not largest(weights - before) > largest(weights) / CLEAR**2:
                 break
     return y if finite(y) else x, J

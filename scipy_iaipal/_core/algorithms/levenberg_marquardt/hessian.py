@@ -180,11 +180,12 @@ class WideHessian(Hessian):
         within = factor_dense(least * np.eye(len(T)), T.T, below, unit)
 
         def solve(a: Array, b: Array) -> KktSolution:
-            inside = (a * scale).dot(Q)
+            a = a * scale
+            inside = a @ Q
             z, both = within(inside, b)
-            outside = a * scale - Q.dot(inside)
+            outside = a - Q @ inside
             outside *= norm(outside) > FINEST * norm(inside)  # else it is rounding
-            return scale * (Q.dot(z) + outside / least), both
+            return scale * (Q @ z + outside / least), both
 
         return solve
 

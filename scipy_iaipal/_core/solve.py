@@ -50,7 +50,7 @@ MANY_CONSTRAINTS = 500  # under more, SQP takes too long to find the zeros of an
 ASIDE = 0.03  # share of their sizes by which variables move, to show whether constraints are linear
 
 
-class Fit(NamedTuple):
+class FitMethods(NamedTuple):
     """What the default can use if f is a sum of squares."""
 
     algorithm: Algorithm  # the Levenberg-Marquardt method
@@ -58,7 +58,7 @@ class Fit(NamedTuple):
 
 
 def default(
-    problem: Problem, start: Certificate, record: Recorder, fit: Fit | None = None
+    problem: Problem, start: Certificate, record: Recorder, fit: FitMethods | None = None
 ) -> Outcome:
     """Solve a problem."""
     return _Run(problem, start, record, fit).solve()
@@ -68,7 +68,7 @@ class _Run:
     """The state of a run of the default method."""
 
     def __init__(
-        self, problem: Problem, start: Certificate, record: Recorder, fit: Fit | None
+        self, problem: Problem, start: Certificate, record: Recorder, fit: FitMethods | None
     ) -> None:
         self.problem = problem
         self.start = start

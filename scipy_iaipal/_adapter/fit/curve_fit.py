@@ -84,12 +84,13 @@ def curve_fit(
         `nfev`, `njev`, `fvec`, and the whole `result` of `least_squares`.
     mesg : str
     ier : int
-        1, or 2 for a fit that has stalled. That draws an `OptimizeWarning`.
+        1; or 2, with an `OptimizeWarning`, for a feasible fit that is not certified. It has
+        stalled, or a budget ran out after a search for parameters without effect.
 
     Raises
     ------
     RuntimeError
-        If a budget runs out, the constraints are not met, or `jac` is wrong.
+        If a budget runs out before that, the constraints are not met, or `jac` is wrong.
 
     Examples
     --------

@@ -8,7 +8,6 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 from scipy.sparse.linalg import aslinearoperator
 
-from ..._core import solve
 from ..._core.algorithms.levenberg_marquardt.method import fit
 from ..._core.algorithms.levenberg_marquardt.separable import FEW_PARAMETERS
 from ..._core.driver import History
@@ -19,6 +18,7 @@ from ..._core.model.matrix import Matrix
 from ..._core.model.problem import Problem
 from ..._core.model.status import Status
 from ..._core.phase import Method, Outcome
+from ..._core.solve import FitMethods, default
 from ..derivatives import Accuracy
 from ..functions import Functions
 from ..messages import first_few
@@ -67,8 +67,8 @@ class Fit(Form):
     def default(self, problem: Problem) -> Method:
         """The default, which starts with Levenberg-Marquardt wherever SQP would suit."""
         self.search = Search(problem, self.f, self.call.xdata)
-        fitting = solve.Fit(partial(fit, squares=self.f), self.search.lower_point)
-        return partial(solve.default, fit=fitting if problem.suits_sqp else None)
+        fitting = FitMethods(partial(fit, squares=self.f), self.search.lower_point)
+        return partial(default, fit=fitting if problem.suits_sqp else None)
 
     def report(self, problem: Problem, *parts: Any) -> Report:
         """The builder of SciPy's fields."""

@@ -38,7 +38,9 @@ class Search:
     def lower_point(self, at: Candidate) -> Array | None:
         """A new start, if the fit has ended with parameters that have all but no effect.
 
-        After a start far off, so it has if errors hide their effect, or if it has stalled.
+        If the cost has fallen by a factor of 1 / `tol`, the start was far off. Then the parameters
+        whose effect is within the errors of differences are guessed too, and after a stall all are.
+        Unless the ending is plainly a minimum, the model may fail from here on: see `forgive`.
         """
         problem = self.problem
         c = at.certificate

@@ -46,7 +46,7 @@ class Hessian:
     S: Any = None
     damping = 0.0
     least_damping: float
-    accurate = True  # whether every solve has been
+    accurate = True  # False once an iterative solve has been cut short
     _key: Any = None
     # A subclass's solver for d and (u, q). The diagonal is S + `diagonal`, then -`below`. Pivots
     # are chosen with (u, q) divided by `unit`.
@@ -103,6 +103,7 @@ class DenseHessian(Hessian):
         sigma, Vt = singular_values(J)
         # Where J is all error, so is the gradient. Some curvature keeps x from wandering there.
         error = abs(Vt).dot(errors + len(Vt) * EPS)
+        # Whether J has full rank, beyond its errors.
         self.regular = sigma[-1] > max(largest(error), BALANCE)
         if any_true(sigma <= error):
             sigma = np.where(sigma > error, sigma, np.maximum(caution * error**0.25, sigma))

@@ -36,7 +36,7 @@ INCONSISTENT = 3  # inconsistent linearisations after which other algorithms tak
 POLISHED = 3.0  # relative step, in tolerances, below which fast convergence no longer delays a test
 FAST = 0.05  # steps that shrink by this factor need no second-order term
 FAR = 0.99  # a first step of this share of some parameter shows a poor start
-SMALLER = 1e-6  # after that, differences follow a nonlinear parameter down to this share of it
+SMALLER = 1e-6  # after a poor start, difference steps may shrink to this share of a nonlinear x0
 PROBE = 1e-3  # relative length of the step that tests the Gauss-Newton matrix
 NEARLY_LINEAR = 0.3  # the most that it may miss of the curvature, were all of that in one direction
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from .._checks import PLAIN, callable_, real_array
 from .._core.model.arrays import Array
-from .._core.model.matrix import ArrayFunction, Matrix, operator
+from .._core.model.matrix import Matrix, operator
 from .._core.model.work import Work
 
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
@@ -78,14 +78,14 @@ class UserFunction:
         self.size = size
         self.name = f"the value of {name}"
         self.errors = np.geterr()
-        self._call = np.errstate(**self.errors)(escaping)  # faster than a `with` for each call
+        self.guarded = np.errstate(**self.errors)(escaping)  # faster than a `with` for each call
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"count": None, "_call": None}  # workers go through `Outputs`
+        return vars(self) | {"count": None, "guarded": None}  # workers go through `Outputs`
 
     def __call__(self, x: Array, *more: Any) -> Any:
         self.count()
-        return self._call(self.function, x.copy(), *more, *self.args)
+        return self.guarded(self.function, x.copy(), *more, *self.args)
 
     def values(self, x: Array) -> Array:
         """The checked values at x."""
@@ -166,12 +166,8 @@ class Outputs:
     functions: tuple[UserFunction, ...]
 
     def __call__(self, x: Array) -> Array:
-        return self.map(self.values, [x])[0]
-
-    def map(self, function: ArrayFunction, points: Iterable[Array]) -> list[Array]:
-        """Apply a function that calls `values` to some points, under the user's error settings."""
         with np.errstate(**self.functions[0].errors):
-            return escaping(lambda: [function(x) for x in points])
+            return escaping(self.values, x)
 
     def values(self, x: Array, count: Callable[[int], Any] = int) -> Array:
         """The checked values at one point. `count`, by default idle, is told before each call."""
@@ -201,8 +197,8 @@ class Batches:
 
     def __call__(self, points: Iterable[Array]) -> list[Array]:
         if self.workers is map:
-            sharing = self.followers or self.known
-            return self.function.map(self._shared if sharing else self._counted, points)
+            value = self._shared if self.followers or self.known else self._counted
+            return self.function.functions[0].guarded(lambda: [value(x) for x in points])
         values = []
         points = iter(points)
         for first in points:

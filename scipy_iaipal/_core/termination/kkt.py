@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.arrays import CLEAR, COARSEST, EPS, ROUNDING, TINY, Array, any_true, largest
+from ..model.arrays import CLEAR, COARSEST, EPS, ROUNDING, TINY, Array, all_true, any_true, largest
 from ..model.certificate import Certificate
 from ..model.problem import Problem
 from ..scaling.typical import TypicalX
@@ -66,7 +66,7 @@ def kkt_test(problem: Problem, c: Certificate, H: Curvature, typical: TypicalX) 
     coarse = np.zeros(len(size), bool)
     accuracy = point.radius
     excused = np.maximum(error, beyond)
-    if np.count_nonzero(excused) or point.c_errors:
+    if not all_true(excused <= problem.tol * scale) or point.c_errors:
         lengths = np.minimum(typical.known, typical_x)
         spans = typical.size if point.exact or point.radius else typical.spans(point.J)
         nearby = scale + np.sqrt(diagonal * variation) + diagonal * lengths + change

@@ -19,7 +19,6 @@ from ..model.arrays import (
     ROUNDING,
     TINY,
     Array,
-    ArrayPair,
     any_true,
     clip,
     largest,
@@ -63,12 +62,15 @@ def descent(
 
     goal = (at.goal if test.passes else valley_goal(problem, c, test, typical)) - c.error
     valley = any_true(abs(c.residual) > goal)
-    size, scale = _probe_lengths(problem, c, test, typical, valley)
+    # A variable that began at zero shows no unit, and is taken to have a size of at least about 1.
+    assumed = np.maximum(typical.size, np.minimum(problem.h.typical_x(x), 1.0))
+    size = np.where((problem.x0 == 0) | (typical.size == 0), assumed, typical.size) + TINY
     unmoved = problem.h.shared(typical.high - typical.low) <= WEAK * size
     second_order = not at.iterate.gauss_newton and _needed_curvature(problem, c, test, size)
     # An interior-point method's inertia says more than a few products, but cannot see what is flat.
     if at.iterate.convex and not (valley or second_order or (unmoved & problem.h.inside(x)).any()):
         return None
+    scale = _probe_lengths(c, test, size, np.where(problem.x0, typical.travel, size), valley)
     try:
         space = Subspace(problem, c, CriticalCone(problem, c, share * scale, test.scale + TINY))
         if valley:
@@ -106,26 +108,17 @@ def _needed_curvature(problem: Problem, c: Certificate, test: KktTest, size: Arr
     return bool(np.count_nonzero(notable & (residual > CLEAR * problem.tol * first)))
 
 
-def _probe_lengths(
-    problem: Problem, c: Certificate, test: KktTest, typical: TypicalX, valley: bool
-) -> ArrayPair:
-    """The variables' sizes, and how far a probe moves each."""
-    x = c.point.x
-    terms = test.scale + TINY
-    from_zero = problem.x0 == 0
-    # A variable that began at zero shows no unit, and is taken to have a size of at least about 1.
-    assumed = np.maximum(typical.size, np.minimum(problem.h.typical_x(x), 1.0))
-    size = np.where(from_zero | (typical.size == 0), assumed, typical.size) + TINY
-    travel = np.where(from_zero, size, typical.travel)
+def _probe_lengths(c: Certificate, test: KktTest, size: Array, travel: Array, valley: bool) -> Array:
+    """How far a probe moves each variable, given their sizes and how far the run moved them."""
     lengths = size * clip(PROBE**0.5 * travel / size, PROBE, CLEAR * PROBE)
-    variation = abs(c.fun) + terms.dot(abs(x))
+    variation = abs(c.fun) + (test.scale + TINY).dot(abs(c.point.x))
     if not (variation and np.count_nonzero(test.diagonal)):
-        return size, lengths
+        return lengths
     # In the units of their curvatures, the variables' probes are equally accurate.
     share = max(test.accuracy ** (1 / 3), PROBE / CLEAR)
     even = share * np.sqrt(variation / (test.diagonal + TINY))
     even = np.minimum(even, lengths / PROBE) if valley else np.minimum(CLEAR * even, lengths)
-    return size, np.where(test.diagonal > 0, even, lengths)
+    return np.where(test.diagonal > 0, even, lengths)
 
 
 def _far_off(problem: Problem, c: Certificate, test: KktTest) -> Array | None:
@@ -138,7 +131,7 @@ def _far_off(problem: Problem, c: Certificate, test: KktTest) -> Array | None:
         return None
     unseen = (point.gradient_error(c.v) >= UNSEEN * test.scale) & problem.h.movable
     unseen &= point.radius > 0 or point.g == 0  # the differences at a kink mix the variables
-    if not np.count_nonzero(unseen):
+    if not any_true(unseen):
         return None
     only_inactive = (point.J.abs_tdot(np.ones(point.J.m)) > 0) & (point.J.abs_tdot(abs(c.v)) == 0)
     if (unseen & ~only_inactive).any():

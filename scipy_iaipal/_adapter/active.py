@@ -23,6 +23,5 @@ def active_set(problem: Problem, point: Point, v: Array) -> tuple[Array, Array, 
     h = problem.h.base
     x = point.x
     free = problem.h.inside(x) & ~h.on_kink(x)
-    sums = sum_rows(h.groups, len(x))
-    active = np.r_[problem.equality | (v != 0), np.ones(sums.m, bool)]
-    return free, active, stack([point.J, sums], len(x))
+    active = np.append(problem.equality | (v != 0), np.ones(len(h.sums), bool))
+    return free, active, stack([point.J, sum_rows(h.groups, len(x))], len(x)) if h.sums else point.J

@@ -4,7 +4,6 @@ The variants take the others as convex inequalities, and the baselines refuse th
 tested near x0 and at the answer, and an inequality also at iterates 1, 2, 4, ... of the run.
 """
 
-from dataclasses import replace
 from itertools import count
 
 import numpy as np
@@ -174,5 +173,5 @@ def confirmed(end: Outcome, models: list[AffineModel], constraints: Constraints)
         at = Candidate(end.at.iterate._replace(certificate=c))
         return Outcome(Status.NOT_AFFINE, at, f"It is {names[0]}.")
     if end.conflict is not None and any(end.conflict[model.block.place].any() for model in models):
-        return replace(end, status=Status.LOCALLY_INFEASIBLE)  # they may be nonlinear elsewhere
+        return end._replace(status=Status.LOCALLY_INFEASIBLE)  # they may be nonlinear elsewhere
     return end

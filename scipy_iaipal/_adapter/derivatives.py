@@ -1,7 +1,7 @@
 """How the derivatives of one run are obtained, and how far they can be trusted."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -103,7 +103,8 @@ class Accuracy:
         return self._outdate(coarse)
 
     def widen(self, variables: Array) -> bool:
-        variables = self.domain.widen(variables & bool(self.differenced))
+        if self.differenced and any_true(variables):
+            variables = self.domain.widen(variables)
         stale = self.differenced if any_true(variables) else []
         for function in stale:
             function.steps.lengthen(variables)
@@ -152,7 +153,7 @@ class Differenced(Differences):
         self.accuracy = accuracy
         domain = accuracy.domain
         self.batches = Batches(outputs, accuracy.workers, accuracy.work, count)
-        super().__init__(self.batches, m, domain, replace(accuracy.settings, **own), warn)
+        super().__init__(self.batches, m, domain, accuracy.settings._replace(**own), warn)
         self.known: Memo[Jacobian] = Memo(2 + REMEMBERED_ENTRIES // (1 + m * len(domain.x0)))
         self.fresh_at: Any = None
         accuracy.differenced.append(self)

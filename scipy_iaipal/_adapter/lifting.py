@@ -124,7 +124,7 @@ class Lifting:
         conflict = None if end.conflict is None else end.conflict[self.k :]
         detail = str(int(end.detail) - self.k) if end.detail.isdigit() else end.detail
         kinked = [i - self.k for i in end.kinked]
-        return replace(end, conflict=conflict, detail=detail, kinked=kinked), history
+        return end._replace(conflict=conflict, detail=detail, kinked=kinked), history
 
 
 def _linking_matrix(index: Array | slice, D: Matrix, z: slice, size: int) -> Matrix:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
@@ -67,7 +66,7 @@ def drive(
     with suppress(Stop):  # the user's prox keeps to the time limit
         nonconvex = suspect and is_nonconvex(problem.h, log.start.point.x, log.latest.point.x)
     log.history[-1] = _effort(problem.work) + log.history[-1][4:]  # it is charged with its tests
-    return replace(outcome, last=log.last, nonconvex=nonconvex), log.history
+    return outcome._replace(last=log.last, nonconvex=nonconvex), log.history
 
 
 def _effort(work: Work) -> tuple[float, ...]:
@@ -218,7 +217,7 @@ class _Log:
         h = self.problem.h
         assert at is not None
         if outcome.status is Status.LOCALLY_INFEASIBLE:
-            return replace(outcome, at=self.view(at))
+            return outcome._replace(at=self.view(at))
         self._check_unbounded(at)
         if at.certificate.infeasibility > 1:
             self._check_infeasible(at, thorough=True)
@@ -229,7 +228,7 @@ class _Log:
                 detail = f"Near x, h is {shortfall:.1e} below that tangent."
                 return Outcome(Status.WRONG_PROX, self.view(at), detail)
         success = outcome.status is Status.SUCCESS
-        return replace(outcome, at=self.view(at) if success else self.best.candidate)
+        return outcome._replace(at=self.view(at) if success else self.best.candidate)
 
     def _check_infeasible(self, candidate: Candidate, thorough: bool) -> None:
         """Try the iterate's own evidence, and if `thorough`, the linear constraints without f."""

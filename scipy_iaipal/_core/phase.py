@@ -1,7 +1,7 @@
 """A phase of a run: one algorithm, followed from one start."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from .model.arrays import Array
 from .model.certificate import Certificate
@@ -16,8 +16,7 @@ STALLS = 10  # in one phase; after so many, new derivatives are no better than t
 Recorder = Callable[[Candidate], None]  # is told of every iterate, and may raise `Stop`
 
 
-@dataclass(frozen=True, slots=True)
-class Outcome:
+class Outcome(NamedTuple):
     """How a method ended, and where."""
 
     status: Status

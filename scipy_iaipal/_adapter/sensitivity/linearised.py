@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._core.linalg.sparse import as_sparse
 from ..._core.model.arrays import TINY, Array, clip, largest
 from ..active import active_set
 from ..messages import first_few, name_rows
@@ -36,11 +37,11 @@ class LinearisedKkt:
         free, active, J = active_set(problem, point, v)
         self.free = free
         self.active = active
-        self.J = J.data
+        self.J = as_sparse(J).data
         level = largest((typical_x * at.terms(typical_x))[free]) or 1.0
         columns = np.flatnonzero(free)
         rows = np.flatnonzero(active)
-        blocks = at.H[columns][:, columns], J.data[rows][:, columns]
+        blocks = at.H[columns][:, columns], self.J[rows][:, columns]
         self.system = KktSystem(*blocks, error, typical_x[free] / level**0.5)
 
         l1_range = h.l1_subdifferential(x)

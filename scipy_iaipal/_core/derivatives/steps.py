@@ -1,7 +1,6 @@
 """The steps of one function's differences (Gill, Murray, Saunders and Wright, 1981)."""
 
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,8 +12,7 @@ UNEVEN = 1.2  # a stencil whose step is so much shorter shares no node with anot
 SHORTEST = 1e-90  # the cube of a shorter step would underflow
 
 
-@dataclass(frozen=True, slots=True)
-class Settings:
+class Settings(NamedTuple):
     """What the user asked of the differences, and the kind of function."""
 
     scheme: str = "2-point"  # of differences without error control; "cs" needs none

@@ -18,8 +18,10 @@ def feasibility_tolerances(
     J = point.J
     h = problem.h
     tol = problem.tol
-    if problem.tolerances.feasibility is not None or not J.m:
-        return np.full(J.m, problem.tolerances.feasibility or 0.0)
+    if not J.m:
+        return point.constraints
+    if problem.tolerances.feasibility is not None:
+        return np.full(J.m, problem.tolerances.feasibility)
     scale = terms = point.terms if h.polyhedral else J.abs_dot(h.shared(abs(point.x)))
     values = abs(point.constraints)
     size = largest(point.x)

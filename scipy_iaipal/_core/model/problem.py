@@ -122,7 +122,7 @@ class Problem:
 
     def violations(self, values: Array) -> Array:
         """How far each constraint, with these values, is above (+) or below (-) its limits."""
-        return values - clip(values, self.lower, self.upper)
+        return values - clip(values, self.lower, self.upper) if len(values) else values
 
     def point(self, x: Array, probe: bool = False) -> Point | None:
         """Evaluate everything at x; None if any of it is not finite.

@@ -242,8 +242,7 @@ class ConvergenceMonitor:
         self.converged = candidate.passes and self._is_settled(
             candidate.iterate, test, candidate.goal
         )
-        if any_true(test.coarse):
-            self.problem.accuracy.widen(test.coarse)
+        self.problem.accuracy.widen(test.coarse)
         if candidate.probes and not self.converged:
             self._measured = curvature(self.problem, c.point, c.v, candidate.probes)
         return candidate

@@ -108,7 +108,9 @@ def _needed_curvature(problem: Problem, c: Certificate, test: KktTest, size: Arr
     return bool(np.count_nonzero(notable & (residual > CLEAR * problem.tol * first)))
 
 
-def _probe_lengths(c: Certificate, test: KktTest, size: Array, travel: Array, valley: bool) -> Array:
+def _probe_lengths(
+    c: Certificate, test: KktTest, size: Array, travel: Array, valley: bool
+) -> Array:
     """How far a probe moves each variable, given their sizes and how far the run moved them."""
     lengths = size * clip(PROBE**0.5 * travel / size, PROBE, CLEAR * PROBE)
     variation = abs(c.fun) + (test.scale + TINY).dot(abs(c.point.x))

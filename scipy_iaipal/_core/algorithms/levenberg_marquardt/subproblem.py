@@ -76,7 +76,7 @@ class Subproblem:
     @cached_property
     def normal_length(self) -> float:
         """The length of the shortest step that meets the linearised constraints."""
-        return 0.0 if self.feasible else self.solve(OVERWHELMING, 0 * self.g).length
+        return self.solve(OVERWHELMING, 0 * self.g).length
 
     def violation(self, constraints: Array) -> float:
         """The scaled distance of some values of the constraints from their limits."""
@@ -126,7 +126,7 @@ class Subproblem:
         step, so a step that is still too long is scaled down.
         """
         step = undamped
-        goal = max(radius, ROOM * self.normal_length)
+        goal = radius if self.feasible else max(radius, ROOM * self.normal_length)
         for _ in range(DAMPINGS):
             if step.length <= ROUGHLY * goal:
                 break

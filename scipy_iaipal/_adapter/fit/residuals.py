@@ -129,6 +129,14 @@ class Residuals(Objective):
             J, errors = self._by_differences(x, r, probe)
         return Linearisation(r, J, errors, *self.loss.derivatives(r))
 
+    def skip_errors(self, x: Array) -> None:
+        """Let differences at x go without error bounds, unless those are due."""
+        if self.accuracy.uncontrolled and not self.accuracy.noisy:
+            self.work.count_gradient()
+            J = self._differences.by_scheme(x, self.residuals(x), bounded=False)[0]
+            if J.is_finite():
+                self._differences.known.put(x, (J, None))
+
     def linearisation(self, x: Array) -> Linearisation:
         """That from which the gradient at x was last taken."""
         return self._linearisations.get(x, self._linearise)

@@ -153,7 +153,9 @@ class Differences:
             self.scheme = "2-point"
         return None if first or exact else found
 
-    def by_scheme(self, x: Array, value: Array, affine: bool = False) -> Jacobian:
+    def by_scheme(
+        self, x: Array, value: Array, affine: bool = False, bounded: bool = True
+    ) -> Jacobian:
         """The Jacobian by the user's scheme. An `affine` function gets longer forward steps."""
         sample = self.sample
         steps = self.steps
@@ -181,8 +183,10 @@ class Differences:
             curvature = self.controlled.curvature_near(x)
             if curvature is not None:
                 entries -= a * curvature / 2 * moving[layout.column]
-        sample.note_used(entries != 0)
         J = layout.matrix(entries)
+        if not bounded:
+            return J, None
+        sample.note_used(entries != 0)
         noise = np.maximum(self.controlled.noise, EPS * (abs(value) + J.abs_dot(abs(x)) / 2))
         return J, Errors(noise, layout.matrix((noise + noise)[layout.row] / abs(a)), None)
 

@@ -47,6 +47,7 @@ class Hessian:
     damping = 0.0
     least_damping: float
     accurate = True  # False once an iterative solve has been cut short
+    regular = False  # whether the Jacobian is known to have full rank, beyond its errors
     _key: Any = None
     # A subclass's solver for d and (u, q). The diagonal is S + `diagonal`, then -`below`. Pivots
     # are chosen with (u, q) divided by `unit`.
@@ -103,7 +104,6 @@ class DenseHessian(Hessian):
         sigma, Vt = singular_values(J)
         # Where J is all error, so is the gradient. Some curvature keeps x from wandering there.
         error = abs(Vt).dot(errors + len(Vt) * EPS)
-        # Whether J has full rank, beyond its errors.
         self.regular = sigma[-1] > max(largest(error), BALANCE)
         if any_true(sigma <= error):
             sigma = np.where(sigma > error, sigma, np.maximum(caution * error**0.25, sigma))

@@ -23,6 +23,7 @@ from ...model.certificate import Certificate, certify
 from ...model.iterate import DerivativeRequest, ExitReason, Iterate, Iterates
 from ...model.problem import Problem
 from ..stall import StallDetector
+from .gauss_newton import NAME, POLISHED, gauss_newton
 from .hessian import DenseHessian
 from .model import Model
 from .separable import FEW_PARAMETERS, separated
@@ -30,11 +31,8 @@ from .squares import Squares
 from .subproblem import PENALTY, Step, Subproblem
 from .trust_region import SHRINK, TrustRegion, merit_noise
 
-NAME = "fit"
 UNMET = 0.1  # share of the violation that a step leaves, if the linearisation is inconsistent
 INCONSISTENT = 3  # inconsistent linearisations after which other algorithms take over
-POLISHED = 3.0  # relative step, in tolerances, below which fast convergence no longer delays a test
-FAST = 0.05  # steps that shrink by this factor need no second-order term
 FAR = 0.99  # a first step of this share of some parameter shows a poor start
 SMALLER = 1e-6  # after a poor start, difference steps may shrink to this share of a nonlinear x0
 PROBE = 1e-3  # relative length of the step that tests the Gauss-Newton matrix
@@ -96,17 +94,24 @@ def _iterate(problem: Problem, start: Certificate, squares: Squares) -> Iterates
             region = TrustRegion(squares)
             detector = StallDetector()
             continue
-        fast = move < FAST * last_move
         last_move = move if trial.step is undamped else 0.0
 
         # Step 5.
-        new = problem.point(trial.x)
+        if (
+            last_move
+            and sub.hessian.regular
+            and problem.h.is_box
+            and not (len(v) or model.large_residual)
+        ):
+            new = yield from gauss_newton(problem, squares, trial.x, model.size + TINY, move)
+        else:
+            new = problem.point(trial.x)
         if new is None:
             region.radius = SHRINK * trial.step.length
             continue
         point = new
         v = trial.step.v
-        model.update(sub, point, squares.linearisation(point.x), v, fast)
+        model.update(sub, point, squares.linearisation(point.x), v, point.x is not trial.x)
 
 
 def _is_converging(sub: Subproblem, undamped: Step, move: float, last_move: float) -> bool:

@@ -43,7 +43,7 @@ class Model:
     """
 
     _iterations = 0  # the limit of a solve by MINRES, while that is in use
-    _large_residual = False  # whether the residuals' own curvature is in the model
+    large_residual = False  # whether the residuals' own curvature is in the model
     _kkt: Kkt | None = None
 
     def __init__(self, problem: Problem, J: Matrix, linear: Array | None = None) -> None:
@@ -71,7 +71,8 @@ class Model:
     ) -> Subproblem:
         """That at a point, for the last multipliers v. `DenseHessian` explains `caution`."""
         problem = self.problem
-        scale = self._scale(point.x, lin)
+        columns = lin.weighted_norms(lin.J)
+        scale = self._scale(point.x, columns, lin.norm)
         sub = Subproblem(problem, point, scale, v, working_set)
         sub.linearisation = lin
         R = self._stored(lin.J).scaled(lin.roots, scale)
@@ -79,7 +80,7 @@ class Model:
             sub.hessian = WideHessian(R)
         elif self.dense:
             errors = 0.0 if lin.errors is None else lin.weighted_norms(lin.errors.jacobian)
-            errors = np.minimum(errors, lin.column_norms) * scale
+            errors = np.minimum(errors, columns) * scale
             sub.hessian = DenseHessian(R.data, errors, caution)
         elif not self._iterations:
             self._kkt = self._kkt or Kkt(R.n, R.m + len(v))
@@ -90,7 +91,7 @@ class Model:
                 self._iterations = 5 * R.n
         if self._iterations:
             sub.hessian = IterativeHessian(R, self._iterations, problem.work)
-        parts = [self._second_order(lin)] if self._large_residual else []
+        parts = [self._second_order(lin)] if self.large_residual else []
         if problem.functions:
             parts.append(self._of_constraints.matrix(v[self._nonlinear]))
         S: Any = sum(parts)
@@ -105,17 +106,17 @@ class Model:
             return A if A.dense else Matrix(A.data.toarray())
         return as_sparse(A)
 
-    def _scale(self, x: Array, lin: Linearisation) -> Array:
-        """Units in which the columns of the Jacobian have about unit length."""
+    def _scale(self, x: Array, columns: Array, residual: float) -> Array:
+        """Units in which the Jacobian's `columns`, given by their norms, have about unit length."""
         self.size = size = np.maximum(abs(x), MEMORY * self.size)
         # A norm that is remembered as far too large would leave its column lost in rounding.
-        norms = clip(MEMORY * self._norms, lin.column_norms, lin.column_norms / EPS**0.5)
+        norms = clip(MEMORY * self._norms, columns, columns / EPS**0.5)
         self._norms = norms if self.linear is None else norms * ~self.linear  # those leap about
-        least = max(LEAST_EFFECT * lin.norm / len(x) ** 0.5, BESIDE_OTHERS * largest(norms * x))
+        least = max(LEAST_EFFECT * residual / len(x) ** 0.5, BESIDE_OTHERS * largest(norms * x))
         if any_true(norms * size <= least):
             # A variable that is tiny beside its own natural unit may just be passing through zero.
             typical_x = self.problem.h.typical_x(x) + TINY**0.25
-            ceiling = (largest(norms * typical_x) or lin.norm or 1.0) / typical_x
+            ceiling = (largest(norms * typical_x) or residual or 1.0) / typical_x
             norms = np.maximum(norms, np.minimum(least / np.where(size, size, np.inf), ceiling))
             norms = np.where(norms > TINY**0.5, norms, ceiling)
         return 1 / norms if self.linear is None else np.where(self.linear, FREER, 1.0) / norms
@@ -150,17 +151,17 @@ class Model:
         before = old.linearisation
         s = point.x - last.x
         if last.f - point.f >= SMALL_RESIDUAL * abs(last.f):
-            self._large_residual = False
-        elif self._large_residual or not fast:
+            self.large_residual = False
+        elif self.large_residual or not fast:
             squares = before.J.dot(s) ** 2
             change = self._change(before.J, lin.J, before.errors)
             # The curvature along s that the Gauss-Newton matrix misses.
             missed = lin.derivatives.dot(change @ s) + (lin.curvatures - lin.weights).dot(squares)
             notable = abs(missed) > NOTABLE * before.weights.dot(squares)
             damped = old.hessian.damping > old.hessian.least_damping
-            if self._large_residual or notable or damped:
+            if self.large_residual or notable or damped:
                 predicted = s @ (self._second_order(before) @ s)
-                self._large_residual = abs(missed - predicted) <= abs(missed)
+                self.large_residual = abs(missed - predicted) <= abs(missed)
                 self._of_residuals.update(s, change, lin.derivatives, old.scale)
         if self.problem.functions:
             rows = self._nonlinear

@@ -1,7 +1,6 @@
 """What the method needs to know of f = sum_i loss(r_i(x))."""
 
-from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -10,12 +9,8 @@ from ...model.functions import Errors
 from ...model.matrix import Matrix
 
 
-@dataclass
-class Linearisation:
-    """The m residuals at a point, their m x n Jacobian, and the derivatives of their loss.
-
-    `norm` is the weighted norm of r, and `column_norms` are those of an explicit J.
-    """
+class Linearisation(NamedTuple):
+    """The m residuals at a point, their m x n Jacobian, and the derivatives of their loss."""
 
     r: Array
     J: Matrix
@@ -25,10 +20,10 @@ class Linearisation:
     weights: Array  # loss'(r) / r >= 0; reweighted least squares has the Hessian J' diag(weights) J
     roots: Array  # their square roots
 
-    def __post_init__(self) -> None:
-        self.norm = norm(self.roots * self.r)
-        if self.J.explicit:
-            self.column_norms = self.weighted_norms(self.J)
+    @property
+    def norm(self) -> float:
+        """The weighted norm of r."""
+        return norm(self.roots * self.r)
 
     def weighted_norms(self, A: Matrix) -> Array:
         """Those of the columns of an m x n matrix."""
@@ -45,6 +40,9 @@ class Squares(Protocol):
 
     def residuals(self, x: Array) -> Array:
         """r(x)."""
+
+    def skip_errors(self, x: Array) -> None:
+        """Let differences at x go without error bounds, unless those are due."""
 
     def linearisation(self, x: Array) -> Linearisation:
         """That from which the gradient at x is taken."""

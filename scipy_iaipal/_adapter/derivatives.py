@@ -103,8 +103,12 @@ class Accuracy:
         return self._outdate(coarse)
 
     def widen(self, variables: Array) -> bool:
-        if self.differenced and any_true(variables):
-            variables = self.domain.widen(variables)
+        # Noise in residuals explains their coarse derivatives, and a model may fail further out.
+        if not any_true(variables) or any(
+            d.settings.pooled and self.noisy for d in self.differenced
+        ):
+            return False
+        variables = self.domain.widen(variables & bool(self.differenced))
         stale = self.differenced if any_true(variables) else []
         for function in stale:
             function.steps.lengthen(variables)

@@ -27,7 +27,7 @@ from .residuals import Residuals, as_array, weighted_jacobian
 DEPENDENT = 1e-8  # relative singular value of unit normals, below which they are dependent
 INVOLVED = 1e-3  # share of a direction that the data miss, at which a parameter is named
 NO_EFFECT = 1e-7  # share of the residuals that a move of a parameter by its size has to change
-SPAN = 3.0  # standard errors on either side of x, over which a rough model is differenced
+SPAN = 6.0  # standard errors on either side of x, over which a rough model is differenced
 ROUNDS = 8  # the most times, since the standard errors follow from those differences
 
 
@@ -39,12 +39,17 @@ def covariance(
     The residuals have unit variance if `absolute`, and else the one that the misfit shows.
     """
     with np.errstate(all="ignore"):
-        W, lost = axes(problem, f, at, certified=at.passes)
+        W, lost = axes(problem, f, at)
         freedom = f.m - len(W)
         deviation = 1.0 if absolute else (2 * at.certificate.point.f / max(freedom, 1)) ** 0.5
-        if len(W) and not (at.iterate.convex or f.exact):
+        secant = None
+        if len(W) and not (f.exact or lost.any()):
             with suppress(Singular):  # the model may fail nearby
-                W, lost = _secants(problem, f, at, deviation) or (W, lost)
+                secant = _secants(problem, f, at, W, deviation)
+        if secant is not None:
+            W = secant
+        elif at.passes and not at.iterate.convex:
+            W, lost = axes(problem, f, at, certified=True)
     if lost.any():
         shown = [f"`{names[j]}`" if j < len(names) else f"p[{j}]" for j in lost.nonzero()[0]]
         why = f"the data do not determine {first_few(shown)}"
@@ -94,12 +99,13 @@ def axes(
     return Vt / sigma[:, None] / lengths, np.linalg.norm(Vt[lost], axis=0) > INVOLVED
 
 
-def _secants(problem: Problem, f: Residuals, at: Candidate, deviation: float) -> ArrayPair | None:
-    """`axes` from central differences along them, if the model is rough or the fit has stalled.
+def _secants(
+    problem: Problem, f: Residuals, at: Candidate, W: Array, deviation: float
+) -> Array | None:
+    """W again, from central differences along its rows, if the model is rough or the fit stalled.
 
     An adaptive integrator makes small jumps. Between them, the slope is partly that of its error.
     """
-    W, lost = axes(problem, f, at)
     x = at.certificate.point.x
     h = problem.h
     lin = f.linearisation(x)
@@ -112,11 +118,12 @@ def _secants(problem: Problem, f: Residuals, at: Candidate, deviation: float) ->
     def sampled(points: Any) -> Any:
         return np.array([f.sample(h.clip(y)) for y in points]) * lin.roots
 
-    if lost.any():
-        return None
     if at.passes:
-        jumps = roughness(sampled, x, lin.r * lin.roots, moves(1 / SPAN).mean(axis=0))
-        if not norm(jumps) > deviation / CLEAR:
+        r = lin.r * lin.roots
+        move = moves(1).mean(axis=0)
+        if not norm(sampled([x + move])[0] - r - lin.roots * lin.J.dot(move)) > deviation / CLEAR:
+            return None
+        if not norm(roughness(sampled, x, r, move)) > deviation / CLEAR:
             return None
     for _ in range(ROUNDS):
         above = h.clip(x + moves(SPAN))
@@ -125,4 +132,4 @@ def _secants(problem: Problem, f: Residuals, at: Candidate, deviation: float) ->
         W = Vt / sigma[:, None] @ (above - below)
         if sigma[-1] > SPAN * deviation:  # at least half of what W had predicted
             break
-    return W, lost
+    return W

@@ -166,7 +166,7 @@ def _parts_of_value(fun: AnyFunction, *args: Any) -> Any:
 
 
 def _or_nan(fun: AnyFunction, m: int, *args: Any) -> Any:
-    with suppress(ArithmeticError, ValueError):
+    with suppress(ArithmeticError, AssertionError, ValueError, Warning):
         return fun(*args)
     return np.full(m, np.nan)
 

@@ -57,7 +57,8 @@ def descent(
     if problem.feasibility_only and not c.fun:
         return None
     found = _far_off(problem, c, test)
-    if found is not None or c.point.radius:
+    # Under noise, probes would have to go far, and see less than the Gauss-Newton matrix has.
+    if found is not None or c.point.radius or (at.iterate.gauss_newton and problem.accuracy.noisy):
         return found
 
     goal = (at.goal if test.passes else valley_goal(problem, c, test, typical)) - c.error

@@ -55,7 +55,7 @@ def _iterate(problem: Problem, start: Certificate, squares: Squares) -> Iterates
     v = np.append((problem.warm or start).v, np.zeros(len(problem.h.base.sums)))
     working_set = np.zeros(len(point.x) + len(v), int)
     inconsistent = 0
-    last_move = 0.0
+    last_move = gain = 0.0
     while True:
         # Steps 1 and 2.
         lin = squares.linearisation(point.x)
@@ -85,7 +85,8 @@ def _iterate(problem: Problem, start: Certificate, squares: Squares) -> Iterates
 
         # Step 4.
         trial = region.search(sub, undamped, model.linear)
-        if trial is None or detector.stalled(iterate.certificate, trial.reduction, passes):
+        gain = min(gain, 0.0) + (trial.reduction if trial else 0.0)
+        if trial is None or detector.stalled(iterate.certificate, gain, passes):
             yield DerivativeRequest(point, stalled=True, thorough=not point.uncontrolled)
             new = problem.refined(point)
             if new is None:

@@ -22,6 +22,8 @@ ACCEPTED = 1e-4  # from here up, the step is taken
 POOR = 0.25  # below this, the radius shrinks
 GOOD = 0.75  # from here up, it grows
 LINEAR = 1.5  # above this, the model has far too much curvature; a linear f gives 2
+JUMP = 100.0  # below minus this, the step may have crossed a jump in the residuals,
+SHORT = 1e-4  # if it is under this share of x
 SHRINK = 0.3  # factor on the radius after a poor step
 GROW = 2.0  # the least factor on the radius after a good step
 AIM = 0.1  # error in the ratio that is aimed at, when the radius grows by more
@@ -61,7 +63,8 @@ class TrustRegion:
             if not predicted > noise:  # values cannot judge the step, so accurate gradients must
                 if rejected or point.uncontrolled or np.array_equal(step.x, point.x):
                     break
-                return Trial(step.x, step, 0.0) if self._reduction(sub, step.x) >= -noise else None
+                reduction = self._reduction(sub, step.x)
+                return Trial(step.x, step, min(reduction, 0.0)) if reduction >= -noise else None
             reduction = self._reduction(sub, step.x)
             trial = self._corrected(sub, Trial(step.x, step, reduction), predicted)
             if linear is not None and -math.inf < trial.reduction < GOOD * predicted:
@@ -69,6 +72,9 @@ class TrustRegion:
                 if (reduction := self._reduction(sub, y)) > trial.reduction:
                     trial = Trial(y, step, reduction)
             ratio = trial.reduction / predicted
+            at_jump = ratio < -JUMP and step.length < SHORT * norm(point.x / sub.scale)
+            if at_jump and sub.problem.accuracy.measure(point.x, thorough=True):
+                break  # ever shorter steps would only lead up to its edge
             if ratio > LINEAR and step is undamped:
                 self.caution /= CLEAR
             if ratio < POOR:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.arrays import CLEAR, EPS, Array, norm
+from ...model.arrays import CLEAR, EPS, Array, all_true, norm
 from .separable import projected
 from .squares import Squares
 from .subproblem import Step, Subproblem
@@ -22,8 +22,8 @@ ACCEPTED = 1e-4  # from here up, the step is taken
 POOR = 0.25  # below this, the radius shrinks
 GOOD = 0.75  # from here up, it grows
 LINEAR = 1.5  # above this, the model has far too much curvature; a linear f gives 2
-JUMP = 100.0  # below minus this, the step may have crossed a jump in the residuals,
-SHORT = 1e-4  # if it is under this share of x
+JUMP = 100.0  # below minus this, a step has crossed a jump, if the next shorter one does well
+SHORT = 1e-4  # and moves no variable by more than this share
 SHRINK = 0.3  # factor on the radius after a poor step
 GROW = 2.0  # the least factor on the radius after a good step
 AIM = 0.1  # error in the ratio that is aimed at, when the radius grows by more
@@ -57,6 +57,7 @@ class TrustRegion:
         if math.isnan(self.radius):  # the size of x, or a step that could remove the residuals
             self.radius = norm(point.x / sub.scale) or sub.linearisation.norm or undamped.length
         noise = merit_noise(sub)
+        ratio = 0.0
         for rejected in range(TRIALS):
             step = sub.within(self.radius, undamped)
             predicted = self._predicted(sub, step)
@@ -71,10 +72,12 @@ class TrustRegion:
                 y = projected(sub.problem, self.squares, trial.x, linear)[0]
                 if (reduction := self._reduction(sub, y)) > trial.reduction:
                     trial = Trial(y, step, reduction)
-            ratio = trial.reduction / predicted
-            at_jump = ratio < -JUMP and step.length < SHORT * norm(point.x / sub.scale)
-            if at_jump and sub.problem.accuracy.measure(point.x, thorough=True):
-                break  # ever shorter steps would only lead up to its edge
+            longer, ratio = ratio, trial.reduction / predicted
+            # Beside a jump, ever shorter steps would only lead up to its edge. It counts as noise.
+            abrupt = longer < -JUMP and ratio >= POOR
+            short = abrupt and all_true(abs(step.x - point.x) <= SHORT * abs(point.x))
+            if short and sub.problem.accuracy.measure(point.x, thorough=True):
+                break
             if ratio > LINEAR and step is undamped:
                 self.caution /= CLEAR
             if ratio < POOR:

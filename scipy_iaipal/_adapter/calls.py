@@ -197,8 +197,8 @@ class Batches:
 
     def __call__(self, points: Iterable[Array]) -> list[Array]:
         if self.workers is map:
-            value = self._shared if self.followers or self.known else self._counted
-            return self.function.functions[0].guarded(lambda: [value(x) for x in points])
+            sample = self._shared if self.followers or self.known else self._counted
+            return self.function.functions[0].guarded(lambda: [sample(x) for x in points])
         values = []
         points = iter(points)
         for first in points:

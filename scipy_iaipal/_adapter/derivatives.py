@@ -237,7 +237,7 @@ class DifferencedConstraints(Differenced):
 
         found = self.known.get(x, compute)
         self._model = x, value, found
-        self._terms = found[0].abs_dot(abs(x))
+        self._terms = found[0].abs_dot(x)
         self._trusted = self.accuracy.controlled or probe
         return found
 
@@ -247,7 +247,7 @@ class DifferencedConstraints(Differenced):
             return None
         y, at_y, (J, errors) = self._model
         step = x - y
-        change = J.abs_dot(abs(step))
+        change = J.abs_dot(step)
         miss = abs(value - at_y - J.dot(step)) - NOISE * EPS**0.5 * change
         if not all_true(miss <= 0):
             allowed = NOISE * EPS * (abs(value) + 2 * self._terms)
@@ -261,7 +261,7 @@ class DifferencedConstraints(Differenced):
         """Whether an affine Jacobian is too coarse to certify, or came from far larger terms."""
         if probe or self._model is None:  # a probe along directions may serve in a certificate
             return self.accuracy.directions is not None and not self._trusted
-        afar = any_true(self._terms > AFAR * self._model[2][0].abs_dot(abs(x)))
+        afar = any_true(self._terms > AFAR * self._model[2][0].abs_dot(x))
         return afar or self.accuracy.controlled > self._trusted
 
 

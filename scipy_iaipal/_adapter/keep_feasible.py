@@ -49,7 +49,7 @@ def keep_feasible(constraints: tuple[Any, ...], blocks: list[Block], domain: Dom
 def _violated(A: Matrix, lower: Array, upper: Array, x: Array) -> Array:
     """Which of lower <= A x <= upper fail by more than rounding."""
     values = A.dot(x)
-    return abs(values - clip(values, lower, upper)) > ROUNDING * A.abs_dot(abs(x))
+    return abs(values - clip(values, lower, upper)) > ROUNDING * A.abs_dot(x)
 
 
 def _confine(domain: Domain, matrices: Any, lowers: Any, uppers: Any) -> bool:

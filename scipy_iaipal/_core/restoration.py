@@ -56,7 +56,7 @@ def restore(
     h = problem.h
     point = stuck.point
     # A variable may be so near zero that the violation does not depend on it at its own size.
-    gradient = point.J.abs_tdot(abs(stuck.violations))
+    gradient = point.J.abs_tdot(stuck.violations)
     matters = gradient * typical.size > TOLERANCE * stuck.violation**2
     size = np.where(matters, typical.size, h.typical_x(point.x))
     x = h.prox(problem.x0 + h.inward(problem.x0, INSIDE * size), TINY)

@@ -204,7 +204,7 @@ def _errors_of_sum(lin: Linearisation) -> Errors | None:
     if errors.curvature is not None:
         # H_jj is sum_i loss''_i J_ij^2 + loss'_i d2r_i. Only the size of d2r_i is known, so all of
         # it counts against the first sum, as do the errors in J.
-        in_squares = 2 * Matrix(lin.J.data * errors.jacobian.data).abs_tdot(abs(lin.curvatures))
+        in_squares = 2 * Matrix(lin.J.data * errors.jacobian.data).abs_tdot(lin.curvatures)
         first = abs(lin.J.mapped(np.square).tdot(lin.curvatures))
         least = first - in_squares - errors.curvature.tdot(size)
         curvature = Matrix(np.maximum(least, 0.0)[None])

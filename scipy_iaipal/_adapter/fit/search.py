@@ -50,7 +50,7 @@ class Search:
         x = c.point.x
         first = problem.work.start.f
         lin = self.f.linearisation(x)
-        if lin.norm <= problem.tol * min(lin.J.abs_dot(abs(x)).max(), first**0.5):
+        if lin.norm <= problem.tol * min(lin.J.abs_dot(x).max(), first**0.5):
             return None  # nothing is better than an exact fit
         far_off = problem.tol * first > c.fun
         lost = axes(problem, self.f, at, COARSEST, far_off)[1] | (far_off and not at.passes)

@@ -57,7 +57,7 @@ class Differences:
         """|J| |x| at the last iterate, where that is finite."""
         if self._last is None:
             return np.zeros(self.sample.m)
-        terms = self._last[1].abs_dot(abs(self._last[0]))
+        terms = self._last[1].abs_dot(self._last[0])
         return np.where(terms < np.inf, terms, 0.0)
 
     @property
@@ -187,7 +187,7 @@ class Differences:
         if not bounded:
             return J, None
         sample.note_used(entries != 0)
-        noise = np.maximum(self.controlled.noise, EPS * (abs(value) + J.abs_dot(abs(x)) / 2))
+        noise = np.maximum(self.controlled.noise, EPS * (abs(value) + J.abs_dot(x) / 2))
         return J, Errors(noise, layout.matrix((noise + noise)[layout.row] / abs(a)), None)
 
     def _predicts(self, x: Array, value: Array, found: Jacobian) -> bool:
@@ -197,8 +197,8 @@ class Differences:
         step = self.steps.forward(x) if forward else self.steps.central(x)
         move = (x + self.domain.inward(x, 3 * step, -1)) - x
         change = self.sample.at(x + move) - value
-        predicted = J.abs_dot(abs(move))
-        allowed = NOISE * EPS * (abs(value) + J.abs_dot(abs(x)))
+        predicted = J.abs_dot(move)
+        allowed = NOISE * EPS * (abs(value) + J.abs_dot(x))
         if errors is not None:
             allowed += 2 * errors.noise + errors.jacobian.dot(abs(move))
         if forward:

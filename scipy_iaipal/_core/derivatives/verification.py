@@ -54,9 +54,7 @@ def wrong_entries(given: Given, x: Array, strictly: bool, eps: float) -> str | N
     part = Domain(x, np.where(moving, domain.lower, x), np.where(moving, domain.upper, x))
     part.widen(moving & (reach > CLEAR * abs(x)))
     sample = Sampler(lambda points: list(map(given.values, points)), J.m, part, None)
-    found, errors = Controlled(sample, Steps(part, Settings())).jacobian(
-        x, value, J.abs_dot(abs(x))
-    )
+    found, errors = Controlled(sample, Steps(part, Settings())).jacobian(x, value, J.abs_dot(x))
     assert errors.curvature is not None
     stated = sp.csr_array(J.data)
     row, column = (abs(stated - sp.csr_array(found.data)) @ sp.diags(1.0 * moving)).nonzero()
@@ -86,8 +84,8 @@ def _predicts(given: Given, x: Array, value: Array, J: Matrix, moving: Array, ep
     move = domain.clip(x + 2 * move) - x
     whole = given.values(x + move) - value
     curved = whole - 2 * (given.values(x + move / 2) - value)
-    rounding = CLEAN * eps / EPS * (abs(value) + J.abs_dot(abs(x)))
-    allowed = STRICT * (J.abs_dot(abs(move)) + abs(curved)) + rounding
+    rounding = CLEAN * eps / EPS * (abs(value) + J.abs_dot(x))
+    allowed = STRICT * (J.abs_dot(move) + abs(curved)) + rounding
     return not (abs(whole - 2 * curved - J.dot(move)) > allowed).any()
 
 

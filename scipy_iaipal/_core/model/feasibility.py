@@ -91,7 +91,7 @@ def _normwise_size(problem: Problem, point: Point) -> Array:
 def data_rounding(problem: Problem, point: Point) -> Array:
     """What rounding in the data may leave of constraints whose limit, or whose bounds, are zero."""
     limit = np.minimum(abs(problem.lower), abs(problem.upper))
-    bounds = point.J.abs_dot(abs(problem.h.clip(0 * point.x)))
+    bounds = point.J.abs_dot(problem.h.clip(0 * point.x))
     return np.where(
         (limit == 0) | (bounds == 0), DATA_ROUNDING * _normwise_size(problem, point), 0.0
     )

@@ -72,16 +72,16 @@ class Matrix:
         return product
 
     def abs_dot(self, x: Array) -> Array:
-        """|A| x for x >= 0; for an operator, a lower bound on it."""
+        """|A| |x|; for an operator, a lower bound on it."""
         if self.explicit:
-            return self._absolute().dot(x)
-        return _probe(self.dot, x)
+            return self._absolute().dot(abs(x))
+        return _probe(self.dot, abs(x))
 
     def abs_tdot(self, y: Array) -> Array:
-        """|A|' y for y >= 0; for an operator, a lower bound on it."""
+        """|A|' |y|; for an operator, a lower bound on it."""
         if self.explicit:
-            return self._absolute().tdot(y)
-        return _probe(self.tdot, y)
+            return self._absolute().tdot(abs(y))
+        return _probe(self.tdot, abs(y))
 
     def lengths(self) -> Array:
         """The rows' 1-norms, as `abs_dot` gives them."""

@@ -37,7 +37,7 @@ class Point:
     @cached_property
     def terms(self) -> Array:
         """|J| |x|: the size of the terms of each constraint."""
-        return self.J.abs_dot(abs(self.x))
+        return self.J.abs_dot(self.x)
 
     @cached_property
     def f_terms(self) -> float:
@@ -65,7 +65,7 @@ class Point:
     def nonlinear(self, x: Array, values: Array) -> Array:
         """Which constraints, with these values at x, have clearly left their linearisations."""
         s = x - self.x
-        change = self.J.abs_dot(abs(s))
+        change = self.J.abs_dot(s)
         allowed = AFFINE * change + 2 * self.constraint_noise()
         allowed += ROUNDING * (abs(self.constraints) + self.terms)
         if self.c_errors is not None:
@@ -79,7 +79,7 @@ class Point:
 
     def gradient_terms(self, v: Array) -> Array:
         """|g| + |J|'|v|: the size of the terms in each entry of g + J'v."""
-        terms: Array = abs(self.g) + self.J.abs_tdot(abs(v))
+        terms: Array = abs(self.g) + self.J.abs_tdot(v)
         return terms
 
     def gradient_error(self, v: Array) -> Array | float:

@@ -41,7 +41,7 @@ def misses_derivatives(problem: Problem, points: Iterable[Point]) -> bool:
         s = new.x - old.x
         before = old.J.dot(s)
         after = new.J.dot(s)
-        limits = OF_CHANGE * abs(after - before) + OF_DERIVATIVES * new.J.abs_dot(abs(s))
+        limits = OF_CHANGE * abs(after - before) + OF_DERIVATIVES * new.J.abs_dot(s)
         misses = abs(new.constraints - old.constraints - (before + after) / 2)
         noise = TELLING * (new.constraint_noise() + eps * (abs(new.constraints) + new.terms))
         limits = np.where(after == before, limits / CLEAR, limits)

@@ -127,7 +127,7 @@ class ProgressMonitor:
         elif self._fall <= 2 * abs(before):  # a fall that is gathering pace is no block
             strained = iterate.inconsistent
             if iterate.ray is not None:
-                change = largest(c.point.J.abs_tdot(abs(iterate.ray)))
+                change = largest(c.point.J.abs_tdot(iterate.ray))
                 strained |= change > STRAINED * largest(c.point.g)
             self._blocked += strained or abs(self._fall) <= STILL * c.violation
         return self._blocked >= BLOCKED_ITERATIONS

@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..linalg.dense import Solve
-from ..model.arrays import Array, ArrayPair
+from ..model.arrays import Array, ArrayPair, clip
 from ..model.matrix import Matrix
 from ..model.work import Work
 
@@ -88,5 +88,5 @@ class Subproblem:
 def quadratic_penalty(values: Array | float, term: PenaltyTerm) -> float:
     """sum_i weights_i/2 dist(values_i, [low_i, high_i])^2."""
     low, high, weights = term
-    violations = values - np.minimum(np.maximum(values, low), high)
+    violations = values - clip(values, low, high)
     return float(violations.dot(weights * violations)) / 2

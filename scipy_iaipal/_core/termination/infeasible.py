@@ -42,7 +42,7 @@ def farkas_vector(problem: Problem, c: Certificate, ray: Array | None) -> Array 
         tried = kept
         y /= largest(y)
         a = A.tdot(y)
-        terms = A.abs_tdot(abs(y))
+        terms = A.abs_tdot(y)
         leak = np.where(abs(a) <= LEAK * terms, a, 0.0)
         a = a - leak
         rounding = abs(leak) + CLEAR**2 * ROUNDING * terms

@@ -54,7 +54,7 @@ def kkt_test(problem: Problem, c: Certificate, H: Curvature, typical: TypicalX) 
     noise = point.f_noise + point.epsilon + abs(c.v).dot(point.constraint_noise())
     noise += EPS * (abs(c.fun) + first.dot(size)) + ROUNDING**2 * second.dot(size)
     error = c.error + c.prox_error * c.penalty
-    of_constraints = point.J.abs_tdot(abs(c.v))
+    of_constraints = point.J.abs_tdot(c.v)
     rounding = np.minimum(ROUNDING * of_constraints, COARSEST * scale)
     rounding += np.minimum(of_constraints, EPS * variation / (typical_x + TINY))
 

@@ -136,7 +136,7 @@ def _far_off(problem: Problem, c: Certificate, test: KktTest) -> Array | None:
     unseen &= point.radius > 0 or point.g == 0  # the differences at a kink mix the variables
     if not any_true(unseen):
         return None
-    only_inactive = (point.J.abs_tdot(np.ones(point.J.m)) > 0) & (point.J.abs_tdot(abs(c.v)) == 0)
+    only_inactive = (point.J.abs_tdot(np.ones(point.J.m)) > 0) & (point.J.abs_tdot(c.v) == 0)
     if (unseen & ~only_inactive).any():
         unseen &= ~only_inactive  # those would soon violate their constraints
     direction = np.where(point.x < 0, -1, 1) * problem.h.typical_x(point.x) * unseen

@@ -43,7 +43,7 @@ def valley_goal(problem: Problem, c: Certificate, test: KktTest, typical: Typica
         length = np.minimum(length, typical.length + LEAST_LENGTH * length)
         goal = np.minimum(goal, LONG_MOVE * value / length)
     # Rounding in J'v is excused as it is in the KKT test.
-    of_constraints = point.J.abs_tdot(abs(c.v))
+    of_constraints = point.J.abs_tdot(c.v)
     negligible = ROUNDING * test.variation / (h.typical_x(point.x) + TINY)
     rounding = ROUNDING * of_constraints + np.minimum(of_constraints, negligible)
     if h.coupled and value + point.f_terms > tol**2 * test.variation:

@@ -132,7 +132,7 @@ class ConeForm(EqualityForm):
         ends = (old.z[: self.n], new.z[: self.n])
         d = ends[1] - ends[0]
         change = self.signs * (new.J.dot(d) - old.J.dot(d))[self.index]
-        rounding = self.precision * (new.J.abs_dot(abs(d)) + old.J.abs_dot(abs(d)))
+        rounding = self.precision * (new.J.abs_dot(d) + old.J.abs_dot(d))
         differences = old.derivative_errors(d) + new.derivative_errors(d)
         error = (rounding + MARGIN * differences)[self.index]
         wrong = (q[self.m :] != 0) & (np.where(self.equal, abs(change), -change) > error)

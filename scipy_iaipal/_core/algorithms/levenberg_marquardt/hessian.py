@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg.lapack import dgeqrf, dgesdd, dgesvd
+from scipy.linalg.lapack import dgeqrf, dgesdd
 from scipy.sparse.linalg import minres
 
 from ...linalg.dense import KktSolution, Singular, Solve, factor_dense, in_units
@@ -36,7 +36,6 @@ SAFER = 1e-6  # in its place if there can be no other pivots, since their signs 
 # The argument of `minres` has had two names.
 ACCURACY = {"rtol" if "rtol" in signature(minres).parameters else "tol": 1e-7}
 TALL = 50  # rows for each column, from which the QR factorisation saves time
-FEW_COLUMNS = 8  # up to here, the QR iteration finds singular values faster than divide and conquer
 
 
 class Hessian:
@@ -158,8 +157,7 @@ def singular_values(A: Array) -> ArrayPair:
         A = np.triu(dgeqrf(A)[0][:n])
         m = n
     sigma = np.zeros(n)
-    svd = dgesvd if n <= FEW_COLUMNS else dgesdd
-    _, sigma[:m], Vt, info = svd(A, full_matrices=m < n)
+    _, sigma[:m], Vt, info = dgesdd(A, full_matrices=m < n)
     if info:
         raise Singular
     return sigma, Vt

@@ -18,7 +18,7 @@ import numpy as np
 
 from ...linalg.dense import Singular
 from ...linalg.kkt import TooDense
-from ...model.arrays import CLEAR, ROUNDING, TINY, Array, any_true, irregular, largest
+from ...model.arrays import ROUNDING, TINY, Array, any_true, irregular, largest
 from ...model.certificate import Certificate, certify
 from ...model.iterate import DerivativeRequest, ExitReason, Iterate, Iterates
 from ...model.problem import Problem
@@ -29,7 +29,7 @@ from .model import Model
 from .separable import FEW_PARAMETERS, separated
 from .squares import Squares
 from .subproblem import PENALTY, Step, Subproblem
-from .trust_region import SHRINK, TrustRegion, merit_noise
+from .trust_region import SHRINK, TrustRegion
 
 UNMET = 0.1  # share of the violation that a step leaves, if the linearisation is inconsistent
 INCONSISTENT = 3  # inconsistent linearisations after which other algorithms take over
@@ -119,17 +119,10 @@ def _is_converging(sub: Subproblem, undamped: Step, move: float, last_move: floa
     """Whether the next step is worth taking before x is tested. The moves are relative.
 
     `last_move` is 0 after a damped step. The parameters are what a fit is for, so they may converge
-    fast down to a few tolerances, or to rounding if the step would remove most of f. Beside an
-    offset, even a slight move can gain much.
+    fast down to a few tolerances, or to rounding if the step would remove most of f.
     """
-    f = sub.point.f
-    tol = sub.problem.tol
-    gain = sub.hessian.curvature(undamped.d) / 2
-    if 2 * gain > f:
-        return ROUNDING < move < last_move / 2
-    if POLISHED * tol < move < last_move / 2:
-        return True
-    return bool(last_move) and gain > CLEAR * (tol * f + merit_noise(sub))
+    removes_most = sub.hessian.curvature(undamped.d) > sub.point.f
+    return (ROUNDING if removes_most else POLISHED * sub.problem.tol) < move < last_move / 2
 
 
 def _certified(sub: Subproblem, undamped: Step, converging: bool) -> Iterate:

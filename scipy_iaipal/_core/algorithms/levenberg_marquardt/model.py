@@ -110,7 +110,8 @@ class Model:
         """Units in which the Jacobian's `columns`, given by their norms, have about unit length."""
         self.size = size = np.maximum(abs(x), MEMORY * self.size)
         # A norm that is remembered as far too large would leave its column lost in rounding.
-        self._norms = norms = clip(MEMORY * self._norms, columns, columns / EPS**0.5)
+        norms = clip(MEMORY * self._norms, columns, columns / EPS**0.5)
+        self._norms = norms if self.linear is None else norms * ~self.linear  # those leap about
         least = max(LEAST_EFFECT * residual / len(x) ** 0.5, BESIDE_OTHERS * largest(norms * x))
         if any_true(norms * size <= least):
             # A variable that is tiny beside its own natural unit may just be passing through zero.

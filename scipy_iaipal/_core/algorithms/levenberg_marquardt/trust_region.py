@@ -153,5 +153,5 @@ def merit_noise(sub: Subproblem) -> float:
     problem = sub.problem
     noise = problem.value_noise(point, sub.v[: point.J.m])
     if lin.errors is None:  # nothing has yet counted the rounding in the residuals
-        noise += problem.accuracy.eps * abs(lin.derivatives).dot(lin.J.abs_dot(abs(point.x)))
+        noise += problem.accuracy.eps * abs(lin.derivatives).dot(lin.J.abs_dot(point.x))
     return 2 * noise

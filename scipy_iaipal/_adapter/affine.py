@@ -140,7 +140,7 @@ def watching(observe: Observer, models: list[AffineModel]) -> Observer:
 
     def watch(iterate: Iterate) -> None:
         observe(iterate)
-        if next(counts).bit_count() == 1 and _release(models, iterate.certificate.point.x):
+        if next(counts).bit_count() == 1 and _release(models, iterate.certificate.x):
             raise Stop(Status.NOT_AFFINE)
 
     return watch if models else observe
@@ -159,7 +159,7 @@ def confirmed(end: Outcome, models: list[AffineModel], constraints: Constraints)
     if end.at is None or not models:
         return end
     c = end.at.certificate
-    x = c.point.x
+    x = c.x
     try:
         if end.status not in STOPPED and _release(models, x):
             return None

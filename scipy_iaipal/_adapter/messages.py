@@ -96,7 +96,7 @@ def _reservations(
         opening = "Errors in `prox` limit its relative accuracy to"
     elif c.prox_error:
         opening = "Rounding limits its relative accuracy to"
-        accuracy = max(accuracy, c.prox_error / abs(c.point.x).max())
+        accuracy = max(accuracy, c.prox_error / abs(c.x).max())
     elif accuracy and problem.accuracy.noisy and not kinks:
         opening = "Noise in the functions limits its relative accuracy to"
     if accuracy:

@@ -52,7 +52,7 @@ class Progress:
                 raise Stop(Status.CALLBACK) from None
 
     def _call_back(self, report: Report, iterate: Iterate) -> None:
-        x = iterate.certificate.point.x.copy()
+        x = iterate.certificate.x.copy()
         if self._style == "x":
             self.callback(x)
         elif self._style == "result":

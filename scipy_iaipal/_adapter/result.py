@@ -55,7 +55,7 @@ class Report:
         c = iterate.certificate
         model = iterate.curvature and iterate.curvature()
         return dict(
-            self._at(c.point.x, c.fun, c.v, c.subgradient),
+            self._at(c.x, c.fun, c.v, c.subgradient),
             optimality=c.optimality,
             constr_violation=c.violation,
             penalty=float(c.penalty),

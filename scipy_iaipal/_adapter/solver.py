@@ -195,7 +195,7 @@ def solve(
         # 4. The result.
         if tol > options.tol and outcome.status is Status.SUCCESS:
             outcome = outcome._replace(detail=f"Rounding in an operator limits `tol` to {tol:.0e}.")
-        value = f.finish(outcome.at.certificate.point.x if outcome.at else x)
+        value = f.finish(outcome.at.certificate.x if outcome.at else x)
         result = report.result(outcome, history, value)
     if simulation:
         result["ncalls" if form.residuals else "nfev"] = simulation.count

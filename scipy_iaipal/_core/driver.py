@@ -55,7 +55,7 @@ def drive(
         problem.work.start = start.point
         log = _Log(problem, start, observe, view)
         if check is not None:
-            check(log.last.certificate.point.x)
+            check(log.last.certificate.x)
         outcome = log.close(method(problem, start, log.record))
     except Stop as stop:
         if log is None:
@@ -64,7 +64,7 @@ def drive(
     suspect = problem.h.foreign and outcome.status in UNEXPLAINED and not problem.feasibility_only
     nonconvex = False
     with suppress(Stop):  # the user's prox keeps to the time limit
-        nonconvex = suspect and is_nonconvex(problem.h, log.start.point.x, log.latest.point.x)
+        nonconvex = suspect and is_nonconvex(problem.h, log.start.x, log.latest.x)
     log.history[-1] = _effort(problem.work) + log.history[-1][4:]  # it is charged with its tests
     return outcome._replace(last=log.last, nonconvex=nonconvex), log.history
 
@@ -86,7 +86,7 @@ def _first_point(problem: Problem) -> Certificate | None:
         and start.point.uncontrolled
         and problem.accuracy.widen(_unseen(start.point))
     ):
-        return certify_start(problem, start.point.x)
+        return certify_start(problem, start.x)
     return start
 
 
@@ -109,7 +109,7 @@ class _Best:
         self._start = start.certificate
         self._best = start
         self._later: Candidate | None = None  # the best of the infeasible iterates after the start
-        self._start_alone = start.certificate.infeasibility <= 1
+        self._start_alone = start.certificate.feasible
 
     @property
     def candidate(self) -> Candidate:
@@ -121,8 +121,8 @@ class _Best:
             self._best = candidate
         if not self._start_alone:
             return
-        if new.infeasibility <= 1:
-            self._start_alone = all_true(new.point.x == self._start.point.x)
+        if new.feasible:
+            self._start_alone = all_true(new.x == self._start.x)
         elif self._later is None or self._better(new, self._later.certificate, normwise=True):
             self._later = candidate
 
@@ -181,7 +181,7 @@ class _Log:
         self.latest = candidate.certificate
         self.last = self.view(candidate)
         work.last_report = work.seconds()
-        self._linear_tried |= self.latest.infeasibility <= 1
+        self._linear_tried |= self.latest.feasible
         c = self.last.certificate
         self.history.append((*_effort(work), c.fun, c.optimality, c.violation, c.penalty))
 
@@ -197,7 +197,7 @@ class _Log:
         self.best.offer(self.last)
         if not again:
             self.observe(self.last.iterate)
-        if largest(c.point.x) > GROWTH * self._size:
+        if largest(c.x) > GROWTH * self._size:
             self._check_unbounded(candidate)
         if c.infeasibility > 1 and not again:
             if (
@@ -243,7 +243,7 @@ class _Log:
             raise Stop(Status.INFEASIBLE)
 
     def _check_unbounded(self, candidate: Candidate) -> None:
-        self._size = largest(candidate.certificate.point.x)
+        self._size = largest(candidate.certificate.x)
         if unbounded(self.problem, self.start, candidate.certificate):
             self._check_infeasible(candidate, thorough=True)  # so far out, a violation is unseen
             self.proof = Outcome(Status.UNBOUNDED, self.view(candidate))

@@ -32,7 +32,7 @@ class Restarts:
         """One that the second-order check finds, or else one that the run has seen."""
         typical = self.monitor.typical
         if not at.passes:
-            return descent(self.problem, at, typical, [at.certificate.point.x])
+            return descent(self.problem, at, typical, [at.certificate.x])
         found = descent(self.problem, at, typical, self.monitor.path)
         return self.refutation(at) if found is None else found
 
@@ -41,8 +41,8 @@ class Restarts:
         problem = self.problem
         work = self.problem.work
         lowest = self.monitor.lowest
-        if lowest and refutes(problem, at, lowest.point.x, lowest.point.f):
-            return lowest.point.x
+        if lowest and refutes(problem, at, lowest.x, lowest.point.f):
+            return lowest.x
         sampled = work.lowest_value < at.certificate.point.f and not problem.feasibility_only
         if sampled and refutes(problem, at, work.lowest_x, work.lowest_value):
             return work.lowest_x  # type: ignore[no-any-return]

@@ -67,8 +67,8 @@ def restore(
     if not point.nonlinear(origin.x, origin.constraints).any() and is_affine_to(x):
         linearised = replace(problem, functions=_Linearisation(point, problem.A.m))
         found = _least_violation(linearised, stuck, typical.known, method)
-        if found and found.conflict is not None and is_affine_to(found.certificate.point.x):
-            c = certify_start(problem, found.certificate.point.x)
+        if found and found.conflict is not None and is_affine_to(found.certificate.x):
+            c = certify_start(problem, found.certificate.x)
             if c is not None and not c.point.nonlinear(origin.x, origin.constraints).any():
                 return Restored(c, found.conflict)
 
@@ -110,13 +110,13 @@ def _least_violation(
     n = len(size)
     iterations = count(1)
     violations = start.violations[m:]
-    if not violations.any() and start.infeasibility <= 1:
+    if not violations.any() and start.feasible:
         return Restored(start)
     spans = np.maximum(start.point.J.abs_dot(size)[m:], abs(violations)) + TINY
     weights = spans * (largest(violations / spans) or 1.0)
     elastic = replace(
         problem,
-        x0=np.concatenate((start.point.x, -violations / weights)),
+        x0=np.concatenate((start.x, -violations / weights)),
         f=_HalfSquare(n),
         h=_domain(problem.h, len(weights)),
         A=widened(problem.A, len(weights)),
@@ -129,9 +129,9 @@ def _least_violation(
 
     def record(candidate: Candidate) -> None:
         c = candidate.certificate
-        left = largest(abs(c.point.x[n:]) + abs(c.violations[m:]) / weights)
+        left = largest(abs(c.x[n:]) + abs(c.violations[m:]) / weights)
         if left <= enough and largest(c.violations[:m]) <= enough * largest(start.violations):
-            found = certify_start(problem, c.point.x[:n])
+            found = certify_start(problem, c.x[:n])
             raise _Done(found and Restored(found))
         if next(iterations) >= ITERATIONS + n:
             raise _Done(None)
@@ -146,10 +146,10 @@ def _least_violation(
     if outcome.at is None or outcome.status is not Status.SUCCESS:
         return None
     c = outcome.at.certificate
-    found = certify_start(problem, c.point.x[:n])
-    if found is None or found.infeasibility <= 1:
+    found = certify_start(problem, c.x[:n])
+    if found is None or found.feasible:
         return found and Restored(found)
-    terms = abs(c.v) * c.point.J.abs_dot(elastic.h.typical_x(c.point.x))
+    terms = abs(c.v) * c.point.J.abs_dot(elastic.h.typical_x(c.x))
     weights = np.where(terms > RESTORED * largest(terms), c.v, 0.0)
     return Restored(found, weights if largest(weights) else None)
 

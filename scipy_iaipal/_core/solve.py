@@ -197,8 +197,8 @@ class _Run:
     def _verify(self) -> None:
         """Near an answer the derivatives may be too small to judge, so the start is tried too."""
         if self._has_derivatives and self._may_try("verify", 2):
-            x = self.at.certificate.point.x
-            wrong = self.problem.accuracy.contradiction(x, self.start.point.x)
+            x = self.at.certificate.x
+            wrong = self.problem.accuracy.contradiction(x, self.start.x)
             if wrong:
                 raise Stop(Status.WRONG_GRADIENT, wrong)
 
@@ -216,7 +216,7 @@ class _Run:
         # A Gauss-Newton step sees along a valley that is too flat for the other algorithms.
         unseen = self.fit and not at.iterate.gauss_newton
         if restart is None and unseen and work.nit < work.maxiter:
-            return at.certificate.point.x
+            return at.certificate.x
         return restart
 
     def _outcome(self, at: Candidate) -> Outcome:
@@ -314,7 +314,7 @@ class _Run:
 
     def _homotopy(self) -> None:
         """Go back to the start, and follow the central path."""
-        length = float(abs(self.at.certificate.point.x - self.first.point.x).mean())
+        length = float(abs(self.at.certificate.x - self.first.x).mean())
         self.at = Iterate(self.first)
         self._switch(partial(homotopy, length=length))
 
@@ -342,10 +342,10 @@ class _Run:
         lower = end.fun <= start.fun or start.infeasibility > 1
         c = end if lower and end.infeasibility <= max(start.infeasibility, 1) else start
         if self.tries["kinks"] >= HAND_OVERS and self.phase.exit is not ExitReason.FINISHED:
-            self.problem.accuracy.measure(c.point.x, thorough=True)
+            self.problem.accuracy.measure(c.x, thorough=True)
         if self.nonsmooth == "valley" and self.at.curvature:
             self.warm = WarmStart(c.v, 0.0, self.at.curvature())
-        self._move_to(certify_start(self.problem, c.point.x) or c)
+        self._move_to(certify_start(self.problem, c.x) or c)
         self._general()
 
     def _restore(self) -> Outcome | None:
@@ -372,7 +372,7 @@ class _Run:
 def _looks_sparse(problem: Problem, c: Certificate) -> bool:
     """Whether the problem looks like a discretised one, whose active set has far to move."""
     J = c.point.J
-    x = c.point.x
+    x = c.x
     if J.dense and J.m >= SPARSE_ROWS:
         return False
     if problem.has_hessian and J.n + J.m > DENSE_VARIABLES:

@@ -58,7 +58,7 @@ def covariance(
     else:
         if not problem.h.polyhedral:
             warn("The covariance leaves out `prox`. Write it as `constraints`, if it is active.")
-        return np.asarray(deviation**2 * W.T @ W)
+        return deviation**2 * W.T @ W
     warn(f"Covariance of the parameters could not be estimated: {why}.")
     return np.full((f.n, f.n), np.inf)
 
@@ -73,7 +73,7 @@ def axes(
     Otherwise they may be as large as any effect, as they are beside a jump, and count for one.
     """
     c = at.certificate
-    x = c.point.x
+    x = c.x
     lin = f.linearisation(x)
     free, active, normals = active_set(problem, c.point, c.v)
     sizes = np.maximum(problem.h.typical_x(x), abs(problem.x0)) + TINY
@@ -106,7 +106,7 @@ def _secants(
 
     An adaptive integrator makes small jumps. Between them, the slope is partly that of its error.
     """
-    x = at.certificate.point.x
+    x = at.certificate.x
     h = problem.h
     lin = f.linearisation(x)
     longest = FARTHEST * h.typical_x(x) + TINY

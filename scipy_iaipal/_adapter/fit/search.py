@@ -47,14 +47,14 @@ class Search:
         if at.iterate.convex or self.f.n > FEW_PARAMETERS or self.count == SEARCHES:
             return None
         self.f.forgive()
-        x = c.point.x
+        x = c.x
         first = problem.work.start.f
         lin = self.f.linearisation(x)
         if lin.norm <= problem.tol * min(lin.J.abs_dot(x).max(), first**0.5):
             return None  # nothing is better than an exact fit
         far_off = problem.tol * first > c.fun
         lost = axes(problem, self.f, at, COARSEST, far_off)[1] | (far_off and not at.passes)
-        return self.lowest_guess(x, lost, c.fun if c.infeasibility <= 1 else np.inf)
+        return self.lowest_guess(x, lost, c.fun if c.feasible else np.inf)
 
     def lowest_guess(self, x: Array, lost: Array, ending: float) -> Array | None:
         """The lowest of the guesses for a mask of parameters, given the cost at the `ending`.

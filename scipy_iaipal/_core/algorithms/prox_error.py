@@ -45,7 +45,7 @@ class ProxMonitor:
     def _by_inexactness(self, c: Certificate, step: float) -> Certificate | None:
         """Measure the error of a user's prox. An exact one maps x + t s to x for every step t."""
         problem = self.problem
-        x = c.point.x
+        x = c.x
         s = c.subgradient
         self._checks = max(self._checks - 1, 0)
         steps = step * self.scaling.size**2

@@ -36,9 +36,19 @@ class Certificate(NamedTuple):
     prox_error: float  # in an entry of x, where a user's prox was measured to be inexact
     normal: Array | None  # the part of the subgradient that is due to fixed sums, if it is known
 
+    @property
+    def x(self) -> Array:
+        """The point's."""
+        return self.point.x
+
+    @property
+    def feasible(self) -> bool:
+        """Whether each violation is within its tolerance."""
+        return self.infeasibility <= 1
+
     def is_within_errors(self) -> bool:
         """Whether x is feasible, and the errors of its derivatives may explain its residual."""
-        return self.infeasibility <= 1 and 2 * norm(self.residual) <= self.optimality
+        return self.feasible and 2 * norm(self.residual) <= self.optimality
 
 
 def certify(
@@ -131,7 +141,7 @@ def _blocked(problem: Problem, point: Point, violations: Array) -> Array:
     """Which constraints are violated with each of their variables at the bound that helps most."""
     h = problem.h
     inward = 1.0 * (point.x <= h.lower) - (point.x >= h.upper)
-    worsening: Array = np.sign(violations) * point.J.dot(inward)
+    worsening = np.sign(violations) * point.J.dot(inward)
     return worsening >= (1 - ROUNDING) * point.J.abs_dot(1.0 * h.movable)
 
 

@@ -31,7 +31,7 @@ def feasibility_tolerances(
         if v is not None and _is_epsilon_subgradient(link, point, v, tol):
             scale = scale.copy()
             scale[link.rows] = largest(scale[link.rows])
-    tolerances: Array = tol * scale + min(tol, ROUNDING) * values
+    tolerances = tol * scale + min(tol, ROUNDING) * values
     if any_true(tolerances <= DATA_ROUNDING * min(size, 1.0) * J.lengths()):
         tolerances += min(tol / ROUNDING, 1.0) * _floor(problem, point, terms, v) + TINY
     if point.c_errors is None and not prox_error:

@@ -96,7 +96,7 @@ class ConvergenceMonitor:
         problem = self.problem
         c = iterate.certificate
         tol = self.problem.tol
-        self._step = c.point.x - self.typical.x if iterate.step is None else iterate.step
+        self._step = c.x - self.typical.x if iterate.step is None else iterate.step
         self.visit(c)
         self.promising = self.converged = False
         if iterate.interior or not math.isfinite(c.optimality + c.violation):
@@ -114,7 +114,7 @@ class ConvergenceMonitor:
                 problem.accuracy.control_errors(True)
             return Candidate(iterate)
         if problem.tolerances.stationarity is not None:
-            met = c.optimality <= problem.tolerances.stationarity and c.infeasibility <= 1
+            met = c.optimality <= problem.tolerances.stationarity and c.feasible
             return self._terminate(iterate) if met else Candidate(iterate)
         exact = c.point.exact
         far = self._distance > max(SETTLED * tol, 0 if exact else CLEAR * COARSEST)
@@ -176,7 +176,7 @@ class ConvergenceMonitor:
         return None
 
     def _is_warm_start(self, c: Certificate) -> bool:
-        return self.problem.warm is not None and c.point.x is self.problem.x0
+        return self.problem.warm is not None and c.x is self.problem.x0
 
     def _needs_no_probes(self, iterate: Iterate, first: bool) -> bool:
         """Whether the step is within `tol`, and so is the residual beside the known terms.

@@ -90,7 +90,7 @@ def hides_kinks(problem: Problem, at: Candidate, typical: TypicalX) -> bool:
     """Whether the KKT test took kinks of f for noise or curvature, and they may line a valley."""
     c = at.certificate
     test = at.test
-    x = c.point.x
+    x = c.x
     value = abs(c.fun)
     if test is None or test.second.dot(abs(x)) <= STIFF * value:
         return False

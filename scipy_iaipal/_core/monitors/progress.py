@@ -121,7 +121,7 @@ class ProgressMonitor:
         c = iterate.certificate
         before = self._fall
         self._fall = last.violation - c.violation
-        if c.infeasibility <= 1 or c.violation < FALL * self._least_violation:
+        if c.feasible or c.violation < FALL * self._least_violation:
             self._least_violation = c.violation or math.inf
             self._blocked = 0
         elif self._fall <= 2 * abs(before):  # a fall that is gathering pace is no block

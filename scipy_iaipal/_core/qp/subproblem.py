@@ -7,7 +7,7 @@ solution, q = c (J d - its projection on the limits) is the classical multiplier
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -85,7 +85,7 @@ class Subproblem:
         return float(d.dot(self.g + self.model.dot(d) / 2)) + penalty
 
 
-def quadratic_penalty(values: Array | float, term: PenaltyTerm) -> float:
+def quadratic_penalty(values: Any, term: PenaltyTerm) -> float:
     """sum_i weights_i/2 dist(values_i, [low_i, high_i])^2."""
     low, high, weights = term
     violations = values - clip(values, low, high)

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from ..model.arrays import TINY, Array, irregular, norm
+from ..model.arrays import TINY, irregular, norm
 from ..model.matrix import ZERO_ROW
 from ..model.point import Point
 from ..model.problem import Problem
@@ -36,7 +36,7 @@ def scales(problem: Problem, point: Point, scaling: ScaleFactors | None = None) 
     lengths = scaling.rows(point.J).row_norms()
     nonzero = lengths > ZERO_ROW
     size = max(norm(x / unit), norm(violations[nonzero] / lengths[nonzero]))
-    direction: Array = g / g_norm if g_norm else irregular(len(x)) / math.sqrt(len(x))
+    direction = g / g_norm if g_norm else irregular(len(x)) / math.sqrt(len(x))
     near = h.clip(x - PROBE * (size if size > PROBE**3 else 1.0) * direction * unit)
     change = problem.f.gradient(near, probe=True)[0] - point.g
     curvature = norm(unit * change) / (norm((near - x) / unit) + TINY)

@@ -12,7 +12,7 @@ SLACK = 1e-3  # share of the terms of that inequality by which it may fail
 
 def contradiction(h: Nonsmooth, c: Certificate, accuracy: float) -> float:
     """How far h falls below its supposed linearisation near x, beyond what `accuracy` explains."""
-    x = c.point.x
+    x = c.x
     s = c.subgradient
     value = c.fun - c.point.f
     s_size = largest(s) or largest(c.point.g) or 1.0
@@ -20,13 +20,13 @@ def contradiction(h: Nonsmooth, c: Certificate, accuracy: float) -> float:
     step = size / s_size
     worst = 0.0
     step = min(step, 1 / c.penalty) if c.penalty else step
-    direction: Array = size * irregular(len(x)) * np.where(s > 0, 1, -1)
+    direction = size * irregular(len(x)) * np.where(s > 0, 1, -1)
     terms = abs(s) + abs(c.point.g)
     for move in (sign * share * direction for share in MOVES for sign in (1, -1)):
         y = h.prox(x + step * s + move, step)
-        allowed = SLACK * float(terms @ abs(y - x)) + TINY
-        allowed += accuracy * (abs(value) + float(terms @ (abs(x) + abs(y))) + s_size * size)
-        shortfall = value + float(s @ (y - x)) - h.value(y)
+        allowed = SLACK * terms @ abs(y - x) + TINY
+        allowed += accuracy * (abs(value) + terms @ (abs(x) + abs(y)) + s_size * size)
+        shortfall = value + s @ (y - x) - h.value(y)
         if shortfall > allowed:
             worst = max(worst, shortfall)
     return worst

@@ -29,7 +29,7 @@ def along_newton_step(space: Subspace) -> Array | None:
     least += abs(c.v).dot(c.tolerances)  # what the feasibility tolerances are worth
     if gradient @ shares > 2 * least and largest(d) > EXPLORED:
         move = scale * d / max(1.0, PROBE * largest(d))
-        limit = LONGEST * problem.h.typical_x(c.point.x)
+        limit = LONGEST * problem.h.typical_x(c.x)
         for _ in range(CONTRACTIONS):
             if -c.residual @ move <= least:
                 break
@@ -49,7 +49,7 @@ def lowest_along(
     They end at the `limit` in any variable. A first-order fall with derivatives of the size `slack`
     does not count.
     """
-    x = c.point.x
+    x = c.x
     found = None
     lowest = -least - 2 * problem.value_noise(c.point, c.v)
     first = move

@@ -24,7 +24,7 @@ def farkas_vector(problem: Problem, c: Certificate, ray: Array | None) -> Array 
         return None
     lower = problem.lower[: A.m]
     upper = problem.upper[: A.m]
-    x = c.point.x
+    x = c.x
     limits = np.where(ray[: A.m] > 0, upper, lower)
     usable = np.where(np.isfinite(limits), ray[: A.m], 0.0)
     limits = np.where(np.isfinite(limits), limits, 0.0)
@@ -46,8 +46,8 @@ def farkas_vector(problem: Problem, c: Certificate, ray: Array | None) -> Array 
         leak = np.where(abs(a) <= LEAK * terms, a, 0.0)
         a = a - leak
         rounding = abs(leak) + CLEAR**2 * ROUNDING * terms
-        margin = float(abs(y) @ allowed) + float(rounding @ abs(x))
-        needed = float(y @ limits) + margin
+        margin = abs(y) @ allowed + rounding @ abs(x)
+        needed = y @ limits + margin
         if a @ x > needed and _above(problem, a, terms, x, needed):
             return y
     return None
@@ -63,14 +63,14 @@ def _above(problem: Problem, a: Array, terms: Array, x: Array, level: float) -> 
     if not moving.any() or h.separable:
         return float(a[moving] @ np.where(a > 0, h.lower, h.upper)[moving]) > level
     terms = h.blocks.largest(terms)
-    share = (float(terms @ abs(x)) + abs(level)) / np.count_nonzero(terms)
+    share = (terms @ abs(x) + abs(level)) / np.count_nonzero(terms)
     sizes = np.divide(share, terms, out=np.zeros(len(x)), where=terms > 0)
     direction = sizes * (a / (terms + TINY))
     for far in FAR:
         support, further = (h.prox(x - times * far * direction, TINY) for times in (1, 2))
         if not (abs(further - support) <= DRIFT * far * sizes)[terms > 0].all():
             return False
-        gained = float(a @ (support - further))
-        if float(a @ further) - 2 * abs(gained) - ROUNDING * far * float(a @ direction) > level:
+        gained = a @ (support - further)
+        if a @ further - 2 * abs(gained) - ROUNDING * far * (a @ direction) > level:
             return True
     return False

@@ -87,5 +87,5 @@ def kkt_test(problem: Problem, c: Certificate, H: Curvature, typical: TypicalX) 
         stationary = c.optimality + np.max(c.subgradient_error) <= problem.tolerances.stationarity
         coarse = failing & False
         accuracy = 0.0
-    passes = bool(stationary and c.infeasibility <= 1 and not point.uncontrolled)
+    passes = bool(stationary and c.feasible and not point.uncontrolled)
     return KktTest(passes, failing, coarse, scale, second, diagonal, variation, accuracy)

@@ -63,7 +63,7 @@ def least_curved(
 
 def _first_direction(space: Subspace, unmoved: Array) -> Array:
     """A direction of the cone that leaves the active bounds, and favours unmoved variables."""
-    x = space.c.point.x
+    x = space.c.x
     cone = space.cone
     shares = irregular(len(x))
     active = cone.active[: len(x)]
@@ -90,7 +90,7 @@ def _unexplored(path: Sequence[Array], d: Array, scale: Array) -> tuple[Array, b
 def _is_symmetric(space: Subspace, d: Array, unmoved: Array) -> bool:
     """Whether d moves a variable that the run has not, or parts ones that it has kept equal."""
     problem = space.problem
-    x = space.c.point.x
+    x = space.c.x
     moved = abs(d) > NEGLIGIBLE * largest(d)
     moved[problem.h.coupled.members] = False  # such as a symmetric matrix, whose ties mean nothing
     moved &= not problem.links  # nor do those that total variation makes

@@ -52,7 +52,7 @@ def descent(
     """
     c = at.certificate
     test = at.test
-    x = at.certificate.point.x
+    x = at.certificate.x
     assert test is not None
     if problem.feasibility_only and not c.fun:
         return None
@@ -105,7 +105,7 @@ def _needed_curvature(problem: Problem, c: Certificate, test: KktTest, size: Arr
     """Whether some entry of the residual, with its error, is large beside its first-order terms."""
     first = test.scale - test.second
     residual = abs(c.residual) + c.error
-    notable = residual * size > CLEAR * ROUNDING * (abs(c.fun) + first.dot(abs(c.point.x)))
+    notable = residual * size > CLEAR * ROUNDING * (abs(c.fun) + first.dot(abs(c.x)))
     return bool(np.count_nonzero(notable & (residual > CLEAR * problem.tol * first)))
 
 
@@ -114,7 +114,7 @@ def _probe_lengths(
 ) -> Array:
     """How far a probe moves each variable, given their sizes and how far the run moved them."""
     lengths = size * clip(PROBE**0.5 * travel / size, PROBE, CLEAR * PROBE)
-    variation = abs(c.fun) + (test.scale + TINY).dot(abs(c.point.x))
+    variation = abs(c.fun) + (test.scale + TINY).dot(abs(c.x))
     if not (variation and np.count_nonzero(test.diagonal)):
         return lengths
     # In the units of their curvatures, the variables' probes are equally accurate.

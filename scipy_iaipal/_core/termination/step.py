@@ -35,7 +35,7 @@ def _renewed(problem: Problem, iterate: Iterate) -> Iterate:
     if c.point.radius:
         return iterate
     if not c.point.exact or c.point.uncontrolled:
-        problem.accuracy.renew(c.point.x)
+        problem.accuracy.renew(c.x)
     point = problem.refined(c.point)
     if point is None:
         return iterate
@@ -48,7 +48,7 @@ def evaluate(problem: Problem, iterate: Iterate, typical: TypicalX, step: Array)
     c = iterate.certificate
     probes: tuple[Point, ...] = ()
     test = _test(problem, c, probes, typical)
-    can_pass = c.infeasibility <= 1 and problem.tolerances.stationarity is None
+    can_pass = c.feasible and problem.tolerances.stationarity is None
     failures = 0
     for count in range(PROBES + 1):
         if test.passes or not can_pass:
@@ -90,7 +90,7 @@ def _with_zero_multipliers(
 
     The test is relative, so a multiplier that only tends to zero would never pass it.
     """
-    size = problem.h.typical_x(c.point.x)
+    size = problem.h.typical_x(c.x)
     negligible = abs(c.v) * c.point.J.abs_dot(size) <= NEGLIGIBLE * largest(test.scale * size)
     if not (problem.h.separable and np.count_nonzero(c.v[negligible])):
         return None
@@ -108,7 +108,7 @@ def _probe(
     others move only those that are `wanted`, and show their H_jj. The last is far shorter and goes
     uphill, in case the first two met a kink or left a narrow well.
     """
-    x = c.point.x
+    x = c.x
     h = problem.h
     size = h.shared(abs(x))
     clear = (h.inside(x) | (c.residual != 0)) & (size > STEADY * abs(step))

@@ -42,7 +42,7 @@ class Subspace:
         """
         if norm(self.outside(d)) <= NEGLIGIBLE**2 * norm(d):
             return False
-        y = self.problem.h.clip(self.c.point.x + self.cone.scale * d / largest(d))
+        y = self.problem.h.clip(self.c.x + self.cone.scale * d / largest(d))
         near = self.problem.point(y, probe)
         return near is not None and self.add(near)
 

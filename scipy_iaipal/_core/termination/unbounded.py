@@ -22,7 +22,7 @@ def unbounded(problem: Problem, start: Certificate, c: Certificate) -> bool:
     Small entries of its direction may be those that have settled, or those with small units. Both
     are tried. The evidence holds each constraint to its own terms, so no unit can make it false.
     """
-    size = largest(c.point.x)
+    size = largest(c.x)
     if size < DIVERGENCE or c.fun >= start.fun:
         return False
     lengths = c.point.J.lengths()
@@ -31,7 +31,7 @@ def unbounded(problem: Problem, start: Certificate, c: Certificate) -> bool:
     if size < DIVERGENCE * natural or infeasible.any():
         return False
     depth = -DEEP * (abs(start.fun) + natural * largest(start.point.g))
-    direction = c.point.x - start.point.x
+    direction = c.x - start.x
     horizon = max(HORIZON, size * EXPANSION**3)
     small = (abs(direction) < LINEAR * size) & (direction != 0)
     directions = (direction * ~small, direction) if small.any() else (direction,)
@@ -45,7 +45,7 @@ def _ray(problem: Problem, c: Certificate, d: Array, horizon: float) -> Array:
     for _ in range(PASSES):
         if not d.any():
             break
-        ahead = problem.h.prox(c.point.x + d / largest(d) * horizon, TINY)
+        ahead = problem.h.prox(c.x + d / largest(d) * horizon, TINY)
         values[: A.m] = A.dot(ahead)
         added = (abs(problem.violations(values)) - abs(c.violations))[: A.m]
         holds = added <= LINEAR * A.abs_dot(problem.h.shared(abs(ahead)))
@@ -60,7 +60,7 @@ def _falls(problem: Problem, c: Certificate, d: Array, horizon: float, depth: fl
 
     Below the value `depth`, a rise that an error in d explains is forgiven.
     """
-    x = c.point.x
+    x = c.x
     lowest = c.fun
     fall = 0.0
     while 0 < largest(d) < horizon:

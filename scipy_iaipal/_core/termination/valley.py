@@ -60,7 +60,7 @@ def is_far_from_goal(
     beyond = abs(c.residual) - MARGIN * c.error - ROUNDING / CLEAR * test.scale
     variation = test.variation
     if c.point.radius:  # the first-order terms make the valley, and their errors are larger
-        variation = CLEAR * (test.scale - test.second).dot(abs(c.point.x))
+        variation = CLEAR * (test.scale - test.second).dot(abs(c.x))
     if variation > STIFF * abs(c.fun) and not _is_zero(problem.tol, c, test, typical):
         beyond = np.maximum(beyond, c.error / CLEAR)
     beyond = beyond / CLEAR - goal

@@ -44,11 +44,11 @@ class EqualityForm:
         self.b = np.where(equality, problem.lower[: A.m], 0.0)
         self.floor = np.full(A.m, -np.inf)  # the least that each multiplier may be
         self.norm_A = math.hypot(A.norm_bound(), not equality.all())
-        x0 = problem.x0 if problem.h.contains(problem.x0) else start.point.x
+        x0 = problem.x0 if problem.h.contains(problem.x0) else start.x
         self.z0 = np.r_[x0, clip(A.dot(x0)[self.slacked], *self.slack_box)]
         self._steepest = 0.0
         self._set_goal(start)
-        self._last = start.point.x, start.point.g
+        self._last = start.x, start.point.g
 
     def _set_goal(self, certificate: Certificate) -> None:
         self._steepest = max(self._steepest, largest(certificate.point.g))

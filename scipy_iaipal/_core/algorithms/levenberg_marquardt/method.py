@@ -41,7 +41,7 @@ NEARLY_LINEAR = 0.3  # the most that it may miss of the curvature, were all of t
 
 def fit(problem: Problem, start: Certificate, squares: Squares) -> Iterates:
     """The iterates from `start`. It is unsuited to an operator, or if a factorisation fails."""
-    if squares.linearisation(start.point.x).J.explicit:
+    if squares.linearisation(start.x).J.explicit:
         with suppress(Singular, TooDense):
             return (yield from _iterate(problem, start, squares))
     return ExitReason.UNSUITED
@@ -112,7 +112,8 @@ def _iterate(problem: Problem, start: Certificate, squares: Squares) -> Iterates
             continue
         point = new
         v = trial.step.v
-        model.update(sub, point, squares.linearisation(point.x), v, point.x is not trial.x)
+        if point.x is trial.x:  # plain steps have needed no second-order term
+            model.update(sub, point, squares.linearisation(point.x), v)
 
 
 def _is_converging(sub: Subproblem, undamped: Step, move: float, last_move: float) -> bool:

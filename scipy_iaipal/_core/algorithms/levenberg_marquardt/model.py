@@ -134,13 +134,8 @@ class Model:
             of_loss = of_loss[short]
         return S + J.data.T @ J.scaled(of_loss).data
 
-    def update(
-        self, old: Subproblem, point: Point, lin: Linearisation, v: Array, fast: bool
-    ) -> None:
-        """Update the secant estimates after a step, and choose whether to use the residuals'.
-
-        That is not worth taking up while the steps shrink `fast`.
-        """
+    def update(self, old: Subproblem, point: Point, lin: Linearisation, v: Array) -> None:
+        """Update the secant estimates after a step, and choose whether to use the residuals'."""
         # Factors cost about what one solve that was cut short did, and cannot be interrupted.
         work = self.problem.work
         if not old.hessian.accurate and 3 * work.seconds() < work.maxtime:
@@ -152,7 +147,7 @@ class Model:
         s = point.x - last.x
         if last.f - point.f >= SMALL_RESIDUAL * abs(last.f):
             self.large_residual = False
-        elif self.large_residual or not fast:
+        else:
             squares = before.J.dot(s) ** 2
             change = self._change(before.J, lin.J, before.errors)
             # The curvature along s that the Gauss-Newton matrix misses.

@@ -56,7 +56,7 @@ class State:
         self.problem = problem
         self.scale = scale
         self.centre = self.sampled = start.point
-        self._origin = self._x = start.point.x
+        self._origin = self._x = start.x
         self.multipliers = start.v
         self._penalties = 0 * start.v
         self.spread = start.point.gradient_terms(start.v)

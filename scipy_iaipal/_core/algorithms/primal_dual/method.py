@@ -82,7 +82,7 @@ def primal_dual(problem: Problem, start: Certificate, scales: Scales, effort: in
         if idle > patience:
             break
 
-        run.balance(c.infeasibility <= 1, passes)
+        run.balance(c.feasible, passes)
         # An operator's Gram matrix costs two products a row, as much as these steps have cost.
         can_factor = not (operator.project.exact or problem.A.explicit)
         if can_factor and effort < problem.A.m < min(run.count, FEW_ENTRIES**0.5 + 1):

@@ -71,7 +71,7 @@ class Pd3o:
             penalty = curvature
         self.gamma = 1 / max(curvature, penalty)
         self.weight = 0.0
-        self.centre = start.point.x / self.scaling.size
+        self.centre = start.x / self.scaling.size
         self._back_off(start.tolerances)
 
     def _back_off(self, allowed: Array) -> None:

@@ -54,7 +54,7 @@ def semismooth(
     if problem.h.linearised is None or not (few and problem.equality.all()):
         return start
     unit = project.unit
-    size = max(norm(start.point.x), norm(unit * problem.lower)) or 1.0
+    size = max(norm(start.x), norm(unit * problem.lower)) or 1.0
     c = start
     curvature = scales.curvature
     t = FIRST_STEP * size / (scales.size * scales.unit_curvature)

@@ -54,7 +54,7 @@ def sqp(
             stalled = suspect = True
         else:
             stalled = detector.stalled(iterate.certificate, result.decrease, promising)
-            unmoved = result.point is old and iterate.certificate.infeasibility <= 1
+            unmoved = result.point is old and iterate.certificate.feasible
             stalled |= result.point is None or (unmoved and detector.idle > IDLE_PASSING)
             faltering = detector.idle > IDLE or state.degenerate or result.length < SHORT
             suspect = stalled or (faltering and old.uncontrolled and not detector.passed)

@@ -205,7 +205,7 @@ class State:
             return largest(d) / min(2 * largest(shares) + TINY, CLEAR**2)
         if len(self.linearity.nonlinear):
             return MAX_STEP * max(self.size, 1.0)
-        if c.infeasibility <= 1 or self.point.c_errors is None:
+        if c.feasible or self.point.c_errors is None:
             return math.inf
         # Errors in a Jacobian let conflicting constraints seem to meet, far away.
         return MAX_STEP * max(self.size, norm(c.violations / self.scaled.norms[: self.scaled.m]))

@@ -29,6 +29,7 @@ INVOLVED = 1e-3  # share of a direction that the data miss, at which a parameter
 NO_EFFECT = 1e-7  # share of the residuals that a move of a parameter by its size has to change
 SPAN = 6.0  # standard errors on either side of x, over which a rough model is differenced
 ROUNDS = 8  # the most times, since the standard errors follow from those differences
+SETTLED = 0.1  # while any of them changes by this share
 
 
 def covariance(
@@ -129,7 +130,8 @@ def _secants(
         above = h.clip(x + moves(SPAN))
         below = h.clip(x - moves(SPAN))
         sigma, Vt = singular_values((sampled(above) - sampled(below)).T)
+        before = np.hypot.reduce(W)
         W = Vt / sigma[:, None] @ (above - below)
-        if sigma[-1] > SPAN * deviation:  # at least half of what W had predicted
+        if np.allclose(np.hypot.reduce(W), before, SETTLED, 0):
             break
     return W

@@ -105,11 +105,10 @@ class _FitReport(Report):
                 if names := first_few([f"x[{j}]" for j in lost.nonzero()[0]]):
                     result.message += f" The residuals do not determine {names}."
             result.optimality = largest(result.residual)
-        at_bounds = (x >= h.upper).astype(int) - (x <= h.lower)
         result.update(
             grad=result.jac,
             jac=J,
-            active_mask=np.where(h.lower == h.upper, np.where(result.jac < 0, 1, -1), at_bounds),
+            active_mask=np.where(h.movable, h.side(x), np.where(result.jac < 0, 1, -1)),
             status=CODES.get(end.status, FAILED),
             reason=end.status,
         )

@@ -84,8 +84,9 @@ class Residuals(Objective):
             raise Stop(Status.MAXFEV)
 
     def _note_sample(self, x: Array, value: Array) -> None:
-        # The loss waits for the error-controlled differences near the end.
-        if self.accuracy.controlled and x.dtype.kind == "f":  # a complex step is no point
+        # A robust loss is dear, so it waits for the error-controlled differences near the end.
+        due = self.loss.rho is None or self.accuracy.controlled
+        if due and x.dtype.kind == "f":  # a complex step is no point of the problem
             self.work.note_value(x, self.loss.value(value))
 
     residuals = Objective.value  # r(x)

@@ -22,6 +22,10 @@ class WithBounds:
         """Which variables are on no bound."""
         return (x > self.lower) & (x < self.upper)
 
+    def side(self, x: Array) -> Array:
+        """-1 for each variable on its lower bound, 1 on its upper one, and 0 on none or both."""
+        return 1 * (x >= self.upper) - (x <= self.lower)
+
     def clip(self, x: Array) -> Array:
         """The nearest point within the bounds."""
         return clip(x, self.lower, self.upper)

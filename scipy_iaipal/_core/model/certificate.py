@@ -140,8 +140,7 @@ def certify(
 def _blocked(problem: Problem, point: Point, violations: Array) -> Array:
     """Which constraints are violated with each of their variables at the bound that helps most."""
     h = problem.h
-    inward = 1.0 * (point.x <= h.lower) - (point.x >= h.upper)
-    worsening = np.sign(violations) * point.J.dot(inward)
+    worsening = np.sign(violations) * point.J.dot(-1.0 * h.side(point.x))
     return worsening >= (1 - ROUNDING) * point.J.abs_dot(1.0 * h.movable)
 
 

@@ -42,7 +42,7 @@ class CriticalCone:
         self._J = ScaledProblem.of(problem, point, scale).J
         self._systems = DiagonalSystems(self._J, problem.work) if J.explicit else None
 
-        at_bound = 1 * (x >= h.upper) - (x <= h.lower)
+        at_bound = h.side(x)
         at_limit = 1 * (values >= problem.upper - c.tolerances) - (
             values <= problem.lower + c.tolerances
         )

@@ -57,12 +57,13 @@ def descent(
     if problem.feasibility_only and not c.fun:
         return None
     found = _far_off(problem, c, test)
-    # Under noise, probes would have to go far, and see less than the Gauss-Newton matrix has.
-    if found is not None or c.point.radius or (at.iterate.gauss_newton and problem.accuracy.noisy):
+    if found is not None or c.point.radius:
         return found
 
     goal = (at.goal if test.passes else valley_goal(problem, c, test, typical)) - c.error
-    valley = any_true(abs(c.residual) > goal)
+    # Under noise, probes along a valley would go far, and see less than a Gauss-Newton matrix has.
+    noisy_fit = at.iterate.gauss_newton and problem.accuracy.noisy
+    valley = any_true(abs(c.residual) > goal) and not noisy_fit
     # A variable that began at zero shows no unit, and is taken to have a size of at least about 1.
     assumed = np.maximum(typical.size, np.minimum(problem.h.typical_x(x), 1.0))
     size = np.where((problem.x0 == 0) | (typical.size == 0), assumed, typical.size) + TINY

@@ -100,8 +100,7 @@ class State:
             problem, scale, self.unit or secants[-1] / self.size, use_hessian, self.full
         )
         self.solver = QpSolver()
-        on_bounds = (x >= problem.h.upper) * 1 - (x <= problem.h.lower)
-        working_set = np.concatenate((on_bounds, np.sign(self.p).astype(int)))
+        working_set = np.concatenate((problem.h.side(x), np.sign(self.p).astype(int)))
         self.guess = Step(np.zeros(len(x)), 0 * self.p, working_set)
         self._norms = self.scaled.norms  # of the constraints' gradients at the last iterate
         self.degenerate = False  # whether constraint gradients seem to vanish at the solution

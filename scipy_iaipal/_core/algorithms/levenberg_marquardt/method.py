@@ -9,7 +9,8 @@ Hessian. Each iteration does the following.
    find the linear parameters, and solve for them here and at later trial points (`separable.py`).
 4. Find a damped step that lowers the merit function (`trust_region.py`). If there is none, ask for
    better derivatives, and end if there are none.
-5. Update the secant estimates of the second-order term (`secant.py`).
+5. If that step was undamped and the Jacobian regular, go on by plain steps while they shrink fast
+   (`gauss_newton.py`). If none is taken, update the estimates of the second-order term (`secant.py`).
 """
 
 from contextlib import suppress

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ._core.model.arrays import Array, all_true, finite
+from ._core.model.arrays import Array, ArrayPair, all_true, finite
 
-Limits = tuple[Array, Array]  # lower and upper
+Limits = ArrayPair  # lower and upper
 
 LARGEST = sys.float_info.max
 NO_LIMIT = 1e300  # a limit beyond this stands for none, and could overflow in a sum

@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._core.derivatives.boundary import Jacobian
 from .._core.derivatives.sampling import SPARSE_FROM
 from .._core.model.arrays import Array
-from .._core.model.functions import Errors
+from .._core.model.functions import Errors, Jacobian
 from .._core.model.matrix import Matrix, stack
 from .calls import Memo, Outputs, UserFunction, fingerprint
 from .derivatives import Differenced, DifferencedConstraints

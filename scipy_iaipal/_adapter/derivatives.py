@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .._core.derivatives.boundary import Jacobian
 from .._core.derivatives.domain import AROUND, Domain
 from .._core.derivatives.given import Given
 from .._core.derivatives.jacobian import Differences
 from .._core.derivatives.steps import Settings, Steps
 from .._core.derivatives.verification import wrong_entries
 from .._core.model.arrays import COARSEST, EPS, NOISE, SINGLE_EPS, Array, all_true, any_true
+from .._core.model.functions import Jacobian
 from .._core.model.matrix import Matrix
 from .._core.model.work import Work
 from .calls import Batches, Mapper, Memo, Outputs

@@ -24,13 +24,12 @@ from .._core.model.extension import (
     widened,
     widened_errors,
 )
-from .._core.model.functions import Objective
+from .._core.model.functions import Gradient, Objective
 from .._core.model.matrix import Matrix, operator, stack
 from .._core.model.point import Point
 from .._core.model.problem import Link, Problem
 from .._core.phase import Method, Outcome
 from .._core.termination.candidate import Candidate
-from .objective import Gradient
 from .terms import Terms
 
 

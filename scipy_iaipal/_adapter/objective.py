@@ -8,9 +8,8 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from .._checks import choice, vector
-from .._core.derivatives.boundary import Jacobian
 from .._core.model.arrays import Array
-from .._core.model.functions import Errors
+from .._core.model.functions import Gradient, Jacobian
 from .._core.model.matrix import Matrix
 from .._core.model.status import Status, Stop
 from .calls import Memo, Outputs, UserFunction
@@ -18,8 +17,6 @@ from .derivatives import REMEMBERED_ENTRIES, Accuracy, Differenced
 from .functions import Functions
 from .matrices import HessianReader
 from .options import SCHEMES, check_derivative
-
-Gradient = tuple[Array, Errors | None]  # with its errors, if it has any
 
 REMEMBERED_VALUES = 1000
 

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from scipy.optimize import Bounds
 
 from .._checks import Limits, limits
-from .._core.model.arrays import Array, all_true, as_slice, clip, finite
+from .._core.model.arrays import Array, ArrayOrFloat, all_true, as_slice, clip, finite
 from .._core.model.groups import Groups
 from .._core.model.matrix import ArrayFunction, Matrix
 from .._core.model.nonsmooth import Nonsmooth
@@ -177,7 +177,7 @@ class Terms:
             sums = (abs(x[at].sum() - total) <= SUM_ROUNDING * total for at, total in base.sums)
             return in_box and all(sums) and all(term._contains(x[at]) for at, term in others)
 
-        def proximal(x: Array, step: Array | float) -> Array:
+        def proximal(x: Array, step: ArrayOrFloat) -> Array:
             self.work.nprox += 1
             if others and not finite(x):  # a step that overflowed, which the algorithm will reject
                 return np.full(n, np.nan)

@@ -157,6 +157,9 @@ class _Log:
     `best`, `last`, the history and every `Outcome` are in the user's variables.
     """
 
+    proof: Outcome | None = None
+    _size = 0.0  # of x, when unboundedness was last looked into
+
     def __init__(
         self,
         problem: Problem,
@@ -169,10 +172,8 @@ class _Log:
         self.view = view
         self.start = self._least_violated = start
         self.history: History = []
-        self.proof: Outcome | None = None
         # Whether there is nothing to learn from trying the linear constraints without f.
         self._linear_tried = not problem.A.m or problem.feasibility_only
-        self._size = 0.0  # of x, when unboundedness was last looked into
         self._note(Candidate(Iterate(start)))
         self.best = _Best(problem, self.last)
 

@@ -42,6 +42,12 @@ class Phase:
         Why it has ended, or None. It has converged if `last` then passes.
     """
 
+    exit: ExitReason | None = None
+    _reply: bool = None  # type: ignore[assignment]  # a generator starts on None
+    _promising: Candidate | None = None  # the last iterate that seemed to pass
+    _concluded: Candidate | None = None
+    _stalls = 0
+
     def __init__(
         self, monitor: ConvergenceMonitor, record: Recorder, algorithm: Algorithm, start: Iterate
     ) -> None:
@@ -49,12 +55,7 @@ class Phase:
         self.record = record
         self.problem = monitor.problem
         self.last = Candidate(start)
-        self.exit: ExitReason | None = None
         self._iterates = algorithm(self.problem, start.certificate)
-        self._reply: bool = None  # type: ignore[assignment]  # a generator starts on None
-        self._promising: Candidate | None = None  # the last iterate that seemed to pass
-        self._concluded: Candidate | None = None
-        self._stalls = 0
 
     def advance(self) -> bool:
         """Take the next iterate; False if the phase has ended."""

@@ -21,12 +21,13 @@ class Restarts:
         The last point that passed the KKT test and led to a restart, or None.
     """
 
+    count = 0
+    left: Candidate | None = None
+    _level = 0.0  # the value that a run from the lower point has to get below
+
     def __init__(self, monitor: ConvergenceMonitor) -> None:
         self.monitor = monitor
         self.problem = monitor.problem
-        self.count = 0
-        self.left: Candidate | None = None
-        self._level = 0.0  # the value that a run from the lower point has to get below
 
     def lower_point(self, at: Candidate) -> Array | None:
         """One that the second-order check finds, or else one that the run has seen."""

@@ -17,10 +17,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .derivatives.boundary import Jacobian
 from .model.arrays import TINY, Array, largest
 from .model.certificate import Certificate, certify_start
 from .model.extension import ExtendedAccuracy, ExtendedConstraints, widened
+from .model.functions import Jacobian
 from .model.matrix import Matrix
 from .model.nonsmooth import Nonsmooth
 from .model.point import Point

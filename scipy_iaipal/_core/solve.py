@@ -67,6 +67,9 @@ def default(
 class _Run:
     """The state of a run of the default method."""
 
+    verified = False  # whether trouble has led to a test of the given derivatives
+    f_has_jumped = False  # whether its gradient did, before nonsmooth BFGS took over
+
     def __init__(
         self, problem: Problem, start: Certificate, record: Recorder, fit: FitMethods | None
     ) -> None:
@@ -78,8 +81,6 @@ class _Run:
         self.small = len(problem.x0) <= DENSE_VARIABLES
         self.suits_barrier = problem.A.explicit and problem.h.is_box
         self.restarts = Restarts(self.monitor)
-        self.verified = False  # whether trouble has led to a test of the given derivatives
-        self.f_has_jumped = False  # whether its gradient did, before nonsmooth BFGS took over
 
     def solve(self) -> Outcome:
         """Steps 1 to 5."""
@@ -314,7 +315,7 @@ class _Run:
 
     def _homotopy(self) -> None:
         """Go back to the start, and follow the central path."""
-        length = float(abs(self.at.certificate.x - self.first.x).mean())
+        length = abs(self.at.certificate.x - self.first.x).mean()
         self.at = Iterate(self.first)
         self._switch(partial(homotopy, length=length))
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import number, real_array
-from .._core.model.arrays import Array, finite, norm
+from .._core.model.arrays import Array, ArrayOrFloat, finite, norm
 
 Parts = list[tuple[Array, "Term"]]  # terms, each after the indices of its variables
 
@@ -59,7 +59,7 @@ class Term:
         """A label for each variable. The term is a sum over the blocks that share one."""
         return np.zeros(n, int)
 
-    def _prox_by_block(self, x: Array, step: Array | float) -> Array:
+    def _prox_by_block(self, x: Array, step: ArrayOrFloat) -> Array:
         """The prox with one step, or with one for each variable that is the same in a block."""
         return self._prox(x, float(step[0]) if isinstance(step, np.ndarray) else step)
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import finite_array, index_array, limits, number
-from .._core.model.arrays import TINY, Array, all_true, as_slice, clip, norm
+from .._core.model.arrays import TINY, Array, ArrayOrFloat, all_true, as_slice, clip, norm
 from .._core.model.polyhedron import project_on_simplex, shrink
 from ._term import Indicator, Term
 
@@ -188,7 +188,7 @@ class GroupL2(Term):
         labels[self._members] = self._owners
         return labels
 
-    def _prox(self, x: Array, step: Array | float) -> Array:
+    def _prox(self, x: Array, step: ArrayOrFloat) -> Array:
         norms = self._norms(x)
         if isinstance(step, np.ndarray):
             by_group = np.zeros(len(norms))

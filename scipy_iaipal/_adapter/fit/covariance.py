@@ -22,7 +22,7 @@ from ..._core.termination.candidate import Candidate
 from ..active import active_set
 from ..messages import first_few
 from ..options import warn
-from .residuals import Residuals, as_array, weighted_jacobian
+from .residuals import Residuals, weighted_jacobian
 
 DEPENDENT = 1e-8  # relative singular value of unit normals, below which they are dependent
 INVOLVED = 1e-3  # share of a direction that the data miss, at which a parameter is named
@@ -80,15 +80,15 @@ def axes(
     sizes = np.maximum(problem.h.typical_x(x), abs(problem.x0)) + TINY
     errors = 0 * x
     if lin.errors:
-        errors = np.hypot.reduce(as_array(weighted_jacobian(lin, lin.errors.jacobian)))
+        errors = np.hypot.reduce(weighted_jacobian(lin, lin.errors.jacobian).array())
         errors = np.nan_to_num(errors)
-    J = np.concatenate((as_array(weighted_jacobian(lin)), np.diag(errors * (not certified))))
+    J = np.concatenate((weighted_jacobian(lin).array(), np.diag(errors * (not certified))))
     J = np.nan_to_num(J)
     lengths = np.hypot.reduce(J)
     slight = (least * lin.norm + TINY**0.5) / sizes
     unseen = certified * errors + len(J) * EPS * lengths + slight
     lengths = np.maximum(lengths, unseen)
-    N = Matrix((as_array(normals)[active] / lengths)[:, free])
+    N = Matrix((normals.array()[active] / lengths)[:, free])
     Z = np.eye(f.n)[:, free]
     if N.data.size:
         Z = Z @ null_space(N.scaled(N.unit_factors()).data, DEPENDENT)

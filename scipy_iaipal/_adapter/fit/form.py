@@ -28,7 +28,7 @@ from ..solver import Form
 from .arguments import check_residuals
 from .covariance import axes
 from .loss import Loss
-from .residuals import Residuals, as_array, weighted_jacobian
+from .residuals import Residuals, weighted_jacobian
 from .search import Search
 
 # SciPy's codes: positive for a success, 0 for a budget, and -2 for the callback.
@@ -123,4 +123,4 @@ def _as_in_scipy(J: Matrix, f: Residuals, pattern: Any) -> Any:
         return aslinearoperator(J.data)
     if f.exact:
         return J.data
-    return as_array(J) if pattern is None and J.m * J.n <= LARGEST_ARRAY else as_sparse(J).data
+    return J.array() if pattern is None and J.m * J.n <= LARGEST_ARRAY else as_sparse(J).data

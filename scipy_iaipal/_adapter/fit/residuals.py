@@ -10,14 +10,14 @@ import scipy.sparse as sp
 from ..._checks import real_array, sparsity
 from ..._core.algorithms.levenberg_marquardt.squares import Linearisation
 from ..._core.model.arrays import EPS, Array, finite
-from ..._core.model.functions import Errors
+from ..._core.model.functions import Errors, Gradient
 from ..._core.model.matrix import Matrix
 from ..._core.model.status import Status, Stop
 from ..calls import Memo, escaping
 from ..derivatives import REMEMBERED_ENTRIES, Accuracy
 from ..functions import AnyFunction, Functions
 from ..matrices import MatrixReader
-from ..objective import Gradient, Objective
+from ..objective import Objective
 from .loss import Loss
 
 LARGEST_OPERATOR = 1 << 22  # entries, up to which an operator is turned into its matrix
@@ -119,7 +119,7 @@ class Residuals(Objective):
         if J.explicit:
             return J
         self.operator = True
-        return Matrix(as_array(J)) if J.m * J.n <= LARGEST_OPERATOR else J
+        return Matrix(J.array()) if J.m * J.n <= LARGEST_OPERATOR else J
 
     def _linearise(self, x: Array, probe: bool = False) -> Linearisation:
         r = self.residuals(x)
@@ -178,13 +178,6 @@ def weighted_jacobian(lin: Linearisation, J: Matrix | None = None) -> Matrix:
     By default it is the linearisation's own.
     """
     return (J or lin.J).scaled(np.sqrt(np.maximum(lin.curvatures, EPS)))
-
-
-def as_array(J: Matrix) -> Any:
-    """The entries of an array, a sparse array or an operator."""
-    if J.explicit:
-        return J.data if J.dense else J.data.toarray()
-    return J.data @ np.eye(J.n)
 
 
 def _capacity(size: int) -> int:

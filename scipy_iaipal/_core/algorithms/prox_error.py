@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..model.arrays import CLEAR, FINEST, ROUNDING, TINY, Array, largest, norm
+from ..model.arrays import CLEAR, FINEST, ROUNDING, TINY, Array, ArrayOrFloat, largest, norm
 from ..model.certificate import Certificate, certify
 from ..model.iterate import ExitReason
 from ..model.nonsmooth import Nonsmooth
@@ -80,8 +80,8 @@ def _distance(c: Certificate) -> float:
 
 
 def exact_where_inactive(
-    h: Nonsmooth, x: Array, subgradient: Array, error: Array | float
-) -> tuple[Array, Array | float]:
+    h: Nonsmooth, x: Array, subgradient: Array, error: ArrayOrFloat
+) -> tuple[Array, ArrayOrFloat]:
     """A subgradient and its rounding, with both at zero on the blocks that the prox left alone.
 
     Where h is at its least, zero is a subgradient of each block, and has no error.

@@ -34,10 +34,11 @@ class RunningMinimum:
 class StallDetector:
     """Counts the iterations since a residual or the merit function last fell."""
 
+    passed = False  # whether an iterate has passed, since the last clear decrease
+    idle = 0  # iterations since a residual last fell
+    _stuck = 0  # iterations since any progress
+
     def __init__(self) -> None:
-        self.passed = False  # whether an iterate has passed, since the last clear decrease
-        self.idle = 0  # iterations since a residual last fell
-        self._stuck = 0  # iterations since any progress
         self._optimality = RunningMinimum(FALL)
         self._violation = RunningMinimum(FALL)
 

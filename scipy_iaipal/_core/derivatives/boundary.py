@@ -11,13 +11,12 @@ from collections.abc import Callable
 import numpy as np
 
 from ..model.arrays import CLEAR, TINY, Array, all_true, clip, finite, largest
-from ..model.functions import Errors
+from ..model.functions import Jacobian
 from ..model.matrix import Matrix
 from .domain import FARTHEST
 from .sampling import Sampler
 from .steps import Steps
 
-Jacobian = tuple[Matrix, Errors | None]
 Take = Callable[[Array, Array], Jacobian]  # takes differences at a point, given the outputs there
 
 JUMP = 1e5  # a variation so many times any seen before is that of a jump

@@ -55,15 +55,16 @@ class Controlled:
         Whether small jumps and kinks around x count as noise.
     """
 
+    noise_at: Array | None = None
+    finest = rough = False
+    _samples: _Samples | None = None
+    last: tuple[Array, Array, Estimate] | None = None  # x, its steps and its estimate
+
     def __init__(self, sample: Sampler, steps: Steps) -> None:
         self.sample = sample
         self.steps = steps
         self.domain = sample.domain
         self.noise = np.zeros(sample.m)
-        self.noise_at: Array | None = None
-        self.finest = self.rough = False
-        self._samples: _Samples | None = None
-        self.last: tuple[Array, Array, Estimate] | None = None  # x, its steps and its estimate
 
     def forget(self) -> None:
         """Measure the noise and take all the nodes again next time."""

@@ -11,10 +11,10 @@ from functools import partial
 import numpy as np
 
 from ..model.arrays import COARSEST, EPS, NOISE, TINY, Array, any_true, clip, finite
-from ..model.functions import Errors
+from ..model.functions import Errors, Jacobian
 from ..model.matrix import Matrix
 from . import stencil
-from .boundary import Boundary, Jacobian, Take
+from .boundary import Boundary, Take
 from .controlled import Controlled
 from .domain import Domain
 from .layout import SparseLayout
@@ -27,6 +27,10 @@ AGREEMENT = 1e-2  # relative mismatch along a test direction that discredits a J
 
 class Differences:
     """Differences of one function with m outputs. `warn` is told if complex steps fail."""
+
+    _last: tuple[Array, Matrix] | None = None  # the last iterate and its Jacobian
+    _count = 0  # of the Jacobians at iterates
+    needs_tuning = False  # whether the next must be error-controlled, for its steps' sake
 
     def __init__(
         self,
@@ -42,9 +46,6 @@ class Differences:
         self.scheme = settings.scheme
         self.sample = Sampler(evaluate, m, domain, settings.sparsity)
         self.boundary = Boundary(self.sample, settings.pooled)
-        self._last: tuple[Array, Matrix] | None = None  # the last iterate and its Jacobian
-        self._count = 0  # of the Jacobians at iterates
-        self.needs_tuning = False  # whether the next must be error-controlled, for its steps' sake
         self.restart(None)
 
     def restart(self, units: Array | None) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..model.arrays import EPS, TINY, Array, ArrayPair, all_true, any_true, finite
+from ..model.arrays import EPS, TINY, Array, ArrayOrFloat, ArrayPair, all_true, any_true, finite
 
 Sample = Callable[[Sequence[Array]], Array]  # the outputs at some points, a row for each
 
@@ -40,7 +40,7 @@ def noise_level(
     sample: Sample,
     x: Array,
     value: Array,
-    terms: Array | float,
+    terms: ArrayOrFloat,
     direction: Array,
     longest: float,
     lengthen: bool = True,

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..model.arrays import COARSEST, EPS, NOISE, TINY, Array, clip
+from ..model.arrays import COARSEST, EPS, NOISE, TINY, Array, ArrayOrFloat, clip
 from .domain import FARTHEST, NEARBY, Domain
 
 NOISY = 1e-12  # relative noise at which forward differences are no longer worth having
@@ -29,14 +29,15 @@ class Steps:
     The share is 1 and the floor a typical x, until error-controlled differences tune them.
     """
 
+    _share: ArrayOrFloat = 1.0
+    tuned = met_noise = False
+
     def __init__(self, domain: Domain, settings: Settings, floor: Array | None = None) -> None:
         self.domain = domain
         self.settings = settings
         self._floor = floor
         self.given = settings.absolute_step is not None or settings.relative_step is not None
         self.relative_noise = EPS
-        self._share: Array | float = 1.0
-        self.tuned = self.met_noise = False
 
     @property
     def noisy(self) -> bool:

@@ -26,10 +26,11 @@ LEAST_EIGENVALUE = 1e-12  # of the user's Hessian, relatively
 class DenseModel:
     """A self-scaling quasi-Newton matrix: SR1 while that keeps it positive definite, else BFGS."""
 
+    informed = False  # whether any curvature has been measured
+    _updates = _scalings = _streak = 0
+
     def __init__(self, n: int, theta: float) -> None:
         self.B: Array = theta * np.eye(n)
-        self.informed = False  # whether any curvature has been measured
-        self._updates = self._scalings = self._streak = 0
 
     def dot(self, s: Array) -> Array:
         """B s."""
@@ -149,7 +150,7 @@ class DenseHessian(DenseModel):
     def load(self, parts: list[Any], scale: Array, normals: Array) -> None:
         """Take the sum of `parts` as the Hessian; `normals` are those of the active limits."""
         identity = np.eye(len(scale))
-        total = sum(np.asarray(p if isinstance(p, np.ndarray) else p @ identity) for p in parts)
+        total = sum(Matrix(part).array() for part in parts)
         H = scale[:, None] * total * scale
         if not finite(H):
             return

@@ -6,17 +6,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..derivatives.boundary import Jacobian
 from ..linalg.sparse import as_sparse, is_long
-from ..model.arrays import Array, irregular
-from ..model.functions import Errors
+from ..model.arrays import Array, ArrayOrFloat, irregular
+from ..model.functions import Errors, Jacobian
 from ..model.matrix import Matrix
 from ..model.point import Point
 from ..model.problem import Problem
 from ..sparsity.colouring import colour_symmetric
 from ..sparsity.pattern import Changed, find_symmetric_pattern, full_pattern, thin_pattern
 
-Bounded = tuple[Array, Array | float]  # a gradient, and a bound on its error
+Bounded = tuple[Array, ArrayOrFloat]  # a gradient, and a bound on its error
 Gradient = Callable[[Array, Array], Bounded]  # maps x and weights v to that of f, or of v'c
 
 MAX_COLOURS = 150  # with more, or with more than one for every two variables, a pattern is dense

@@ -67,13 +67,14 @@ class Face:
 class DiagonalSystems:
     """Factors the faces of one J."""
 
+    last: Face | None = None
+    _normal: SparseNormal | None = None
+
     def __init__(self, J: Matrix, work: Work) -> None:
         self.J = J
         self.work = work
-        self.last: Face | None = None
         self._last_key: list[bytes] = []
         self._whole = J.data if J.dense else sp.csc_array(J.data)
-        self._normal: SparseNormal | None = None
         if not J.dense and J.m:
             self._whole.sort_indices()
             self._counts = counts = np.diff(self._whole.indptr).astype(float)

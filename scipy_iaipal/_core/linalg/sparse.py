@@ -33,11 +33,12 @@ def qdldl() -> Any:
 class Ldl:
     """LDL' by `qdldl`, for matrices whose upper triangle has a fixed CSC pattern."""
 
+    _solver: Any = None
+    _pivots: Array | None = None  # of the present factors, once they have been read
+    _last = 0  # the row that is eliminated last
+
     def __init__(self, upper: Any) -> None:
         self._upper = upper
-        self._solver: Any = None
-        self._pivots: Array | None = None  # of the present factors, once they have been read
-        self._last = 0  # the row that is eliminated last
         self._corner = np.nan  # the inverse of its pivot, where that is known
 
     def factor(self, entries: Array) -> None:

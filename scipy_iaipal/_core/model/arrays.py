@@ -10,6 +10,7 @@ from scipy.linalg.blas import dnrm2, idamax
 
 Array = NDArray[Any]
 ArrayPair = tuple[Array, Array]
+ArrayOrFloat = Array | float  # one number stands for equal entries
 
 EPS = float(np.finfo(float).eps)
 SINGLE_EPS = float(np.finfo(np.float32).eps)
@@ -38,7 +39,7 @@ def norm(values: Array) -> float:
     return float(dnrm2(values)) if len(values) else 0.0
 
 
-def clip(values: Array, lower: Array | float, upper: Array | float) -> Array:
+def clip(values: Array, lower: ArrayOrFloat, upper: ArrayOrFloat) -> Array:
     """`np.clip` without its overhead, which dominates on small problems."""
     return np.minimum(np.maximum(values, lower), upper)
 

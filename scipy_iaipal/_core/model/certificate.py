@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import FINEST, ROUNDING, TINY, Array, any_true, largest, norm
+from .arrays import FINEST, ROUNDING, TINY, Array, ArrayOrFloat, any_true, largest, norm
 from .feasibility import DATA_ROUNDING, data_rounding, feasibility_tolerances
 from .point import Point
 from .problem import Problem
@@ -25,14 +25,14 @@ class Certificate(NamedTuple):
     v_estimate: Array  # v, before the multipliers of inactive constraints were dropped
     subgradient: Array
     residual: Array
-    error: Array | float  # a bound on that of each entry of the residual, from the derivatives
+    error: ArrayOrFloat  # a bound on that of each entry of the residual, from the derivatives
     violations: Array  # how far each constraint is above (+) or below (-) its limits
     tolerances: Array  # the violation that each may have
     optimality: float  # 2-norm of the residual, with its error added
     violation: float  # 2-norm of the violations
     infeasibility: float  # the violation in units of its tolerance; x is feasible up to 1
     penalty: float
-    subgradient_error: Array | float  # in each entry, from rounding in the prox
+    subgradient_error: ArrayOrFloat  # in each entry, from rounding in the prox
     prox_error: float  # in an entry of x, where a user's prox was measured to be inexact
     normal: Array | None  # the part of the subgradient that is due to fixed sums, if it is known
 
@@ -58,7 +58,7 @@ def certify(
     penalty: float,
     subgradient: Array | None = None,
     *,
-    subgradient_error: Array | float = 0.0,
+    subgradient_error: ArrayOrFloat = 0.0,
     normal: Array | None = None,
     prox_error: float = 0.0,
     leeway: float = 0.0,

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from .arrays import Array
-from .functions import Accuracy, ConstraintFunctions, Errors
+from .functions import Accuracy, ConstraintFunctions, Errors, Jacobian
 from .matrix import Matrix, operator
 
 
@@ -57,7 +57,7 @@ class ExtendedConstraints:
         """The values at (x, r)."""
         return np.asarray(self.functions.values(x[: self.n]) + self.columns @ x[self.n :])
 
-    def jacobian(self, x: Array, probe: bool = False) -> tuple[Matrix, Errors | None]:
+    def jacobian(self, x: Array, probe: bool = False) -> Jacobian:
         """The Jacobian, with its errors."""
         J, errors = self.functions.jacobian(x[: self.n], probe)
         k = len(x) - self.n

@@ -14,6 +14,10 @@ class Errors(NamedTuple):
     curvature: Matrix | None  # the size of d2 output_i / d x_j2, if differences showed it
 
 
+Gradient = tuple[Array, Errors | None]  # with its errors, if it has any
+Jacobian = tuple[Matrix, Errors | None]
+
+
 class Accuracy(Protocol):
     """How far the user's functions and their derivatives can be trusted."""
 
@@ -64,7 +68,7 @@ class Objective(Protocol):
     def value(self, x: Array) -> float:
         """f(x)."""
 
-    def gradient(self, x: Array, probe: bool = False) -> tuple[Array, Errors | None]:
+    def gradient(self, x: Array, probe: bool = False) -> Gradient:
         """The gradient, with its errors if it has any. A `probe` is not on the path."""
 
     @property
@@ -83,7 +87,7 @@ class ConstraintFunctions(Protocol):
     def values(self, x: Array) -> Array:
         """c(x)."""
 
-    def jacobian(self, x: Array, probe: bool = False) -> tuple[Matrix, Errors | None]:
+    def jacobian(self, x: Array, probe: bool = False) -> Jacobian:
         """The Jacobian of c, which is explicit, as `Objective.gradient` gives the gradient."""
 
     @property

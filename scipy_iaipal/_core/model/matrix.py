@@ -157,11 +157,16 @@ class Matrix:
         block[owners, self.data.indices[where]] = self.data.data[where]
         return block
 
+    def array(self) -> Any:
+        """All the entries, however they are stored."""
+        if self.explicit:
+            return self.data if self.dense else self.data.toarray()
+        return self.data @ np.eye(self.n)
+
     def gram(self) -> Array:
         """A A' as an array, for a matrix with few rows."""
         if self.explicit:
-            product = self.data @ self.data.T
-            return np.asarray(product if self.dense else product.toarray())
+            return np.asarray(Matrix(self.data @ self.data.T).array())
         return np.array([self.dot(self.tdot(unit)) for unit in np.eye(self.m)])
 
     def norm_bound(self) -> float:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrays import WIDEST, Array, ArrayPair
+from .arrays import WIDEST, Array, ArrayOrFloat, ArrayPair
 from .bounds import WithBounds
 from .groups import Groups
 from .matrix import ArrayFunction
@@ -19,7 +19,7 @@ class Nonsmooth(WithBounds):
 
     value: Callable[[Array], float]  # h at a point that is known to be in its domain
     contains: Callable[[Array], bool]
-    prox: Callable[[Array, Array | float], Array]  # steps may differ, but not in a group or a sum
+    prox: Callable[[Array, ArrayOrFloat], Array]  # steps may differ, but not in a group or a sum
     lower: Array  # a box around the domain; the default never calls f outside it
     upper: Array
     base: Polyhedron  # the polyhedral part of h

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrays import COARSEST, ROUNDING, Array
+from .arrays import COARSEST, ROUNDING, Array, ArrayOrFloat
 from .functions import Errors
 from .matrix import Matrix
 
@@ -25,7 +25,7 @@ class Point:
     c_errors: Errors | None = None  # of the last constraints, c
     uncontrolled: bool = False  # whether any derivative is a difference without error control
     version: int = 0  # that of the problem's `accuracy`
-    spread: Array | float = 0.0  # the terms of gradients that were combined at a kink
+    spread: ArrayOrFloat = 0.0  # the terms of gradients that were combined at a kink
     radius: float = 0.0  # the relative distance from which those came
     epsilon: float = 0.0  # how far their linearisations miss the Lagrangian at x
 
@@ -50,7 +50,7 @@ class Point:
         return 0.0 if self.f_errors is None else float(self.f_errors.noise[0])
 
     @property
-    def g_error(self) -> Array | float:
+    def g_error(self) -> ArrayOrFloat:
         """A bound on the error in each entry of g."""
         return 0.0 if self.f_errors is None else self.f_errors.jacobian.data[0]
 
@@ -82,13 +82,13 @@ class Point:
         terms: Array = abs(self.g) + self.J.abs_tdot(v)
         return terms
 
-    def gradient_error(self, v: Array) -> Array | float:
+    def gradient_error(self, v: Array) -> ArrayOrFloat:
         """A bound on the error in each entry of g + J'v."""
         if self.c_errors is None:
             return self.g_error
         return self.g_error + _weighted(self.c_errors.jacobian, v)
 
-    def diagonal_curvature(self, v: Array) -> Array | float:
+    def diagonal_curvature(self, v: Array) -> ArrayOrFloat:
         """The size of the diagonal of the Lagrangian's Hessian, as far as differences showed it."""
         of_f = self.f_errors and self.f_errors.curvature
         of_c = self.c_errors and self.c_errors.curvature

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Array, ArrayPair, any_true, clip
+from .arrays import Array, ArrayOrFloat, ArrayPair, any_true, clip
 
 
 @dataclass(frozen=True, slots=True)
@@ -15,7 +15,7 @@ class Polyhedron:
     upper: Array
     weights: Array | None = None
     sums: tuple[tuple[Array, float], ...] = ()  # (indices, total); their lower bounds are finite
-    center: Array | float = 0.0
+    center: ArrayOrFloat = 0.0
 
     @property
     def groups(self) -> list[Array]:
@@ -26,7 +26,7 @@ class Polyhedron:
         """h at a point of its domain."""
         return 0.0 if self.weights is None else float(self.weights.dot(abs(x - self.center)))
 
-    def prox(self, x: Array, step: Array | float) -> Array:
+    def prox(self, x: Array, step: ArrayOrFloat) -> Array:
         """The proximal point."""
         if self.weights is not None:
             x = shrink(x, step * self.weights, self.center)
@@ -70,7 +70,7 @@ class Polyhedron:
                 x[group] = project_on_sum(x[group], self.lower[group], self.upper[group], total)
 
 
-def shrink(x: Array, amount: Array | float, center: Array | float) -> Array:
+def shrink(x: Array, amount: ArrayOrFloat, center: ArrayOrFloat) -> Array:
     """Soft thresholding: the prox of `amount` times the l1 distance from `center`."""
     return clip(np.asarray(center), x - amount, x + amount)
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .arrays import NOISE, Array, clip, finite
-from .functions import Accuracy, ConstraintFunctions, Errors, Objective
+from .functions import Accuracy, ConstraintFunctions, Jacobian, Objective
 from .matrix import Matrix, stack
 from .nonsmooth import Nonsmooth
 from .point import Point
@@ -113,7 +113,7 @@ class Problem:
         values = self.functions.values(x)
         return np.concatenate([self.A.dot(x), values]) if self.A.m else values
 
-    def jacobian(self, x: Array, probe: bool) -> tuple[Matrix, Errors | None]:
+    def jacobian(self, x: Array, probe: bool) -> Jacobian:
         """That of the constraints, and the errors of c if it has any."""
         if self.functions is None:
             return self.A, None

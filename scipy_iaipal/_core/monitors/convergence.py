@@ -11,7 +11,18 @@ import numpy as np
 
 from ..algorithms.back_off import residual_goal
 from ..algorithms.stall import RunningMinimum
-from ..model.arrays import CLEAR, COARSEST, ROUNDING, TINY, Array, all_true, any_true, clip, largest
+from ..model.arrays import (
+    CLEAR,
+    COARSEST,
+    ROUNDING,
+    TINY,
+    Array,
+    ArrayOrFloat,
+    all_true,
+    any_true,
+    clip,
+    largest,
+)
 from ..model.certificate import Certificate
 from ..model.iterate import Iterate
 from ..model.matrix import DENSE_VARIABLES
@@ -49,6 +60,11 @@ class ConvergenceMonitor:
         Whether it passes, and more steps would be of no use.
     """
 
+    lowest: Certificate | None = None
+    _steepest = 0.0
+    _distance = 0.0
+    promising = converged = False
+
     def __init__(self, problem: Problem) -> None:
         h = problem.h
         n = len(problem.x0)
@@ -57,12 +73,8 @@ class ConvergenceMonitor:
         small = n <= DENSE_VARIABLES
         self.path: deque[Array] = deque(maxlen=4 * DENSE_VARIABLES if small else 1)
         self.recent: deque[Point] = deque(maxlen=RECENT if small else 3)
-        self.lowest: Certificate | None = None
-        self._steepest = 0.0
         self._step = np.zeros(n)
-        self._distance = 0.0
         self._distances = 0.0, 0.0  # the two before `_distance`
-        self.promising = self.converged = False
         self._forget()
 
     def _forget(self) -> None:
@@ -268,7 +280,7 @@ class ConvergenceMonitor:
         judged = iterate.algorithm and not iterate.gauss_newton  # whose step says more
         return bool(judged and not self._residual.age and self.excess(c) > 1)
 
-    def _is_settled(self, iterate: Iterate, test: KktTest, goal: Array | float) -> bool:
+    def _is_settled(self, iterate: Iterate, test: KktTest, goal: ArrayOrFloat) -> bool:
         """Whether a point that passes does so with room to spare, and its step is negligible."""
         c = iterate.certificate
         tolerances = self.problem.tolerances

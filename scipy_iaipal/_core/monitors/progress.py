@@ -44,18 +44,19 @@ class Event(Enum):
 class ProgressMonitor:
     """Follows the iterates of one algorithm from its start."""
 
+    _count = -1
+    _concave = 0
+    _earlier = math.inf
+    _fall = math.inf
+    _least_violation = math.inf
+    _blocked = 0
+
     def __init__(self, problem: Problem, start: Certificate, kinks: KinkMonitor) -> None:
         self.problem = problem
         self.kinks = kinks
         self._last = start
-        self._count = -1
-        self._concave = 0
-        self._earlier = math.inf
         self._small = len(problem.x0) <= DENSE_VARIABLES
         self._lowest: list[float] = []  # the least residual up to each iterate
-        self._fall = math.inf
-        self._least_violation = math.inf
-        self._blocked = 0
 
     def events(self, iterate: Iterate) -> set[Event]:
         """Take note of an iterate."""

@@ -7,7 +7,7 @@ or dual Newton steps fail. Each constraint has a slack s within its limits, with
 import numpy as np
 
 from ..linalg.dense import Singular
-from ..model.arrays import TINY, Array, finite, largest
+from ..model.arrays import TINY, Array, ArrayOrFloat, finite, largest
 from ..model.bounds import FiniteBounds
 from .active_set import active_set
 from .subproblem import Step, Subproblem
@@ -96,7 +96,7 @@ class _CentralPath(FiniteBounds):
         infeasibility = qp.J.dot(d) - self.v[n:] - self.q / qp.c
         gap_error = self.gaps(self.v) - gap
 
-        def direction(target: Array | float) -> tuple[Array, Array, Array, Array]:
+        def direction(target: ArrayOrFloat) -> tuple[Array, Array, Array, Array]:
             """The Newton step in v, q, gap and z, towards gap z = target."""
             descent = -gradient + self.scatter(sign * (target - z * gap_error) / gap)
             dv = np.zeros(len(self.v))

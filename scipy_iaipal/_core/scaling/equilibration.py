@@ -13,7 +13,18 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, cg
 
-from ..model.arrays import CLEAR, ROUNDING, TINY, Array, clip, finite, irregular, largest, norm
+from ..model.arrays import (
+    CLEAR,
+    ROUNDING,
+    TINY,
+    Array,
+    ArrayOrFloat,
+    clip,
+    finite,
+    irregular,
+    largest,
+    norm,
+)
 from ..model.matrix import ZERO_ROW, ArrayFunction, Matrix, ones_at
 from ..model.nonsmooth import Nonsmooth
 from ..model.point import Point
@@ -39,7 +50,7 @@ FIT_TOLERANCE = 1e-6  # on their residual
 class ScaleFactors:
     """The algorithms work on u = x / size."""
 
-    size: Array | float = 1.0
+    size: ArrayOrFloat = 1.0
 
     def prox(self, h: Nonsmooth, u: Array, step: float) -> Array:
         """The prox of h as a function of u. The answer is an x, exactly in the domain."""

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg.blas import dnrm2
 
 from ..linalg.dense import Singular
-from ..model.arrays import Array, ArrayPair, all_true, clip, norm
+from ..model.arrays import Array, ArrayOrFloat, ArrayPair, all_true, clip, norm
 from ..model.matrix import Matrix, stack, sum_rows
 from ..model.point import Point
 from ..model.polyhedron import Polyhedron
@@ -33,7 +33,7 @@ class ScaledProblem(NamedTuple):
 
     @staticmethod
     def of(
-        problem: Problem, point: Point, scale: Array, norms: Array | float = 1.0
+        problem: Problem, point: Point, scale: Array, norms: ArrayOrFloat = 1.0
     ) -> "ScaledProblem":
         """The problem at a point, with these scale factors. `norms` are for rows of zeros."""
         h = problem.h.base
@@ -42,7 +42,7 @@ class ScaledProblem(NamedTuple):
         if h.sums:
             sums = sum_rows(h.groups, len(scale))
             if point.J.dense and sums.m <= 1 + m:
-                sums = Matrix(sums.data.toarray())
+                sums = Matrix(sums.array())
         return ScaledProblem(h, scale, m, sums, point.J, *_unit_rows(point.J, sums, scale, norms))
 
     def at(self, point: Point) -> "ScaledProblem":
@@ -95,7 +95,7 @@ class ScaledProblem(NamedTuple):
 
 
 def _unit_rows(
-    J: Matrix, sums: Matrix | None, scale: Array, default: Array | float
+    J: Matrix, sums: Matrix | None, scale: Array, default: ArrayOrFloat
 ) -> tuple[Matrix, Array]:
     """J over the sums, scaled to rows of unit norm; and the norms, with a `default` for zeros."""
     if sums is not None:

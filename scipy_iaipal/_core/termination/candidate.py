@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ..model.arrays import COARSEST, Array, all_true
+from ..model.arrays import COARSEST, ArrayOrFloat, all_true
 from ..model.certificate import Certificate
 from ..model.iterate import Iterate
 from ..model.point import Point
@@ -15,7 +15,7 @@ class Candidate(NamedTuple):
     iterate: Iterate
     test: KktTest | None = None  # None if it was not tested
     probes: tuple[Point, ...] = ()
-    goal: Array | float = 0.0  # `valley_goal`, if the test passes
+    goal: ArrayOrFloat = 0.0  # `valley_goal`, if the test passes
     passes: bool = False  # whether it does, and the point is not denied for lying up a valley
 
     @property

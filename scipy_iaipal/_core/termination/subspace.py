@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg.lapack import dsyev
 
-from ..model.arrays import EPS, FINEST, TINY, Array, largest, norm
+from ..model.arrays import EPS, FINEST, TINY, Array, ArrayOrFloat, largest, norm
 from ..model.certificate import Certificate
 from ..model.point import Point
 from ..model.problem import Problem
@@ -77,7 +77,7 @@ class Subspace:
         values = np.maximum(abs(self.values), EPS * largest(self.values) + TINY)
         return np.asarray(self.vectors @ (right @ self.vectors / values))
 
-    def extend_by_conjugate_gradients(self, goal: Array | float) -> None:
+    def extend_by_conjugate_gradients(self, goal: ArrayOrFloat) -> None:
         """Add directions until a Newton step in them leaves no more than `goal` of the residual."""
         cone = self.cone
         c = self.c

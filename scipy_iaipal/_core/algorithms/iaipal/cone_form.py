@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.arrays import TINY, Array, finite, largest, norm
+from ...model.arrays import TINY, Array, ArrayOrFloat, finite, largest, norm
 from ...model.certificate import Certificate
 from ...model.functions import Errors
 from ...model.iterate import Iterate
@@ -39,7 +39,7 @@ class Linearisation(NamedTuple):
     J: Matrix
     errors: Errors | None
 
-    def derivative_errors(self, d: Array) -> Array | float:
+    def derivative_errors(self, d: Array) -> ArrayOrFloat:
         """A bound on what differences add to J d."""
         return 0.0 if self.errors is None else self.errors.jacobian.dot(abs(d))
 

@@ -7,7 +7,7 @@ In the monotone mode, mu stays fixed until its barrier problem is solved.
 import math
 from collections import deque
 
-from ...model.arrays import ROUNDING, TINY, Array, largest
+from ...model.arrays import ROUNDING, TINY, Array, ArrayOrFloat, largest
 from ..stall import RunningMinimum
 from .slack_form import State
 from .system import Step, max_step
@@ -25,12 +25,13 @@ CONVERGED = 1e-11  # the complementarity and relative violation at which the pat
 class BarrierParameter:
     """mu, and the mode that chooses it."""
 
+    adaptive = True
+    _f = math.inf  # at the last iterate
+
     def __init__(self, state: State) -> None:
         self.mu = state.complementarity
-        self.adaptive = True
         self._errors: deque[float] = deque([math.inf], maxlen=MEMORY)  # in the adaptive mode
         self._least_error = RunningMinimum()
-        self._f = math.inf  # at the last iterate
 
     def stalled(self, state: State) -> bool:
         """Record the error at an iterate, and say whether it has stopped falling."""
@@ -43,7 +44,7 @@ class BarrierParameter:
         converged = violation < CONVERGED and (complementary or settled)
         return self._least_error.age > (MEMORY if converged else PATIENCE)
 
-    def update(self, state: State, affine: Step) -> Array | float:
+    def update(self, state: State, affine: Step) -> ArrayOrFloat:
         """Set mu, and return the products gap * z at which the next step aims."""
         if not len(state.z):
             return 0.0

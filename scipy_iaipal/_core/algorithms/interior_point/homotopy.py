@@ -43,7 +43,7 @@ def homotopy(problem: Problem, start: Certificate, length: float) -> Iterates:
     state = interior_start(form, start.point, length / 2)
     if state is None:
         return ExitReason.UNSUITED
-    f_change = form.f_scale * float(abs(state.point.g).sum()) * length
+    f_change = form.f_scale * abs(state.point.g).sum() * length
     first_mu = FIRST_GAP * (f_change / len(state.z) or state.complementarity)
     state = replace(state, z=first_mu / state.gaps)
     systems = DiagonalSystems(problem.A.scaled(form.c_scale), problem.work)

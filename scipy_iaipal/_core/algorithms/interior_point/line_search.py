@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from ...model.arrays import ROUNDING, Array, largest
+from ...model.arrays import ROUNDING, Array, ArrayOrFloat, largest
 from .slack_form import State
 from .system import NewtonSystem, Step, max_step
 
@@ -29,7 +29,7 @@ class FilterLineSearch:
         self._filter: list[tuple[float, float]] = []
         self._mu = 0.0  # for which the filter holds
 
-    def search(self, state: State, mu: float, target: Array | float) -> State | None:
+    def search(self, state: State, mu: float, target: ArrayOrFloat) -> State | None:
         """The next state along the step that aims at gaps * z = `target`; None if none passes."""
         form = self.form
         system = self.system

@@ -34,7 +34,7 @@ def interior_start(form: SlackForm, point: Point, push: float = BOUND_PUSH) -> S
         return None
     w = clip(form.joined(x, new.constraints), lower, upper)
     # The duality gap starts at about the range of f. With more, the barrier would lead x astray.
-    f_range = form.f_scale * float(abs(new.g) @ clip(abs(x), 1.0, width[:n]))
+    f_range = form.f_scale * abs(new.g).dot(clip(abs(x), 1.0, width[:n]))
     gaps = form.gaps(w)
     z = (f_range or 1.0) / max(len(gaps), 1) / np.minimum(gaps, 1.0)
     y = np.zeros(form.m)
@@ -57,7 +57,7 @@ def mehrotra_start(system: NewtonSystem, state: State) -> State:
     centred = replace(state, z=np.ones_like(state.z))
     centred.gaps = centred.z
     step = system.factor(centred)
-    push = max(-SHIFT * float((state.gaps + step.gaps).min()), 1.0)
+    push = max(-SHIFT * (state.gaps + step.gaps).min(), 1.0)
     margin = np.minimum(push, (form.upper - form.lower) / 2) * form.free
     w = clip(state.w + step.w, form.lower + margin, form.upper - margin)
     point = form.problem.point(w[: form.n].copy())

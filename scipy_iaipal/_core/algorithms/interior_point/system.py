@@ -16,7 +16,7 @@ from ...hessians.sparse import Hessian
 from ...linalg.dense import Singular
 from ...linalg.kkt import REFINED, USABLE, Kkt
 from ...linalg.sparse import Inverse, as_sparse
-from ...model.arrays import ROUNDING, Array, largest
+from ...model.arrays import ROUNDING, Array, ArrayOrFloat, largest
 from ...model.point import Point
 from .slack_form import MAX_GRADIENT, SlackForm, State
 
@@ -50,7 +50,7 @@ def max_step(values: Array, change: Array, mu: float = 1.0) -> float:
 
 
 def newton_step(
-    state: State, target: Array | float, residual: Array, slack_reg: Array, inverse: Inverse
+    state: State, target: ArrayOrFloat, residual: Array, slack_reg: Array, inverse: Inverse
 ) -> Step:
     """The step that aims at gaps * z = `target`, and that cancels `residual` in c - s.
 
@@ -71,13 +71,14 @@ def newton_step(
 class NewtonSystem:
     """The factors at the latest iterate, and the regularisation that they need."""
 
+    convex = False  # whether the factors have the inertia of a minimum without delta
+    _last_delta = 0.0  # the latest one that was not zero
+
     def __init__(self, form: SlackForm, hessian: Hessian) -> None:
         self.form = form
         self.hessian = hessian
         self.kkt = Kkt(form.n, form.m)
         self.dual_reg = REGULARISATION
-        self.convex = False  # whether the factors have the inertia of a minimum without delta
-        self._last_delta = 0.0  # the latest one that was not zero
         self._unknown = np.concatenate((form.free[: form.n], np.ones(form.m, bool)))
 
     def load(self, point: Point, y: Array) -> None:
@@ -129,7 +130,7 @@ class NewtonSystem:
         return max(self._last_delta / DELTA_DECAY, REGULARISATION)
 
     def solve(
-        self, state: State, target: Array | float, residual: Array, accuracy: float = REFINED
+        self, state: State, target: ArrayOrFloat, residual: Array, accuracy: float = REFINED
     ) -> Step:
         """`newton_step` with the factors at this state, refined to a relative accuracy."""
         inverse = partial(self.kkt.solve, accuracy=accuracy)

@@ -3,14 +3,14 @@
 It has the trust-region form of Nocedal and Wright. Under constraints it is SQP with a Gauss-Newton
 Hessian. Each iteration does the following.
 
-1. Scale the variables and build the subproblem's Hessian (`model.py`, `hessian.py`).
+1. Scale the variables and build the subproblem's Hessian (`model.py`).
 2. Solve the subproblem with no damping (`subproblem.py`), and yield x with its multipliers.
 3. If the first step would move some parameter by about its size or more, the start is poor. Then
    find the linear parameters, and solve for them here and at later trial points (`separable.py`).
 4. Find a damped step that lowers the merit function (`trust_region.py`). If there is none, ask for
    better derivatives, and end if there are none.
 5. If that step was undamped and the Jacobian regular, go on by plain steps while they shrink fast
-   (`gauss_newton.py`). If none is taken, update the estimates of the second-order term (`secant.py`).
+   (`gauss_newton.py`). If none is taken, update the second-order term (`secant.py`).
 """
 
 from contextlib import suppress
@@ -99,12 +99,8 @@ def _iterate(problem: Problem, start: Certificate, squares: Squares) -> Iterates
         last_move = move if trial.step is undamped else 0.0
 
         # Step 5.
-        if (
-            last_move
-            and sub.hessian.regular
-            and problem.h.is_box
-            and not (len(v) or model.large_residual)
-        ):
+        only_bounds = problem.h.is_box and not len(v)
+        if last_move and only_bounds and sub.hessian.regular and not model.large_residual:
             new = yield from gauss_newton(problem, squares, trial.x, model.size + TINY, move)
         else:
             new = problem.point(trial.x)

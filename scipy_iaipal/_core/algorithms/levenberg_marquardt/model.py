@@ -12,8 +12,9 @@ from ...model.functions import Errors
 from ...model.matrix import Matrix
 from ...model.point import Point
 from ...model.problem import Problem
-from .hessian import DenseHessian, IterativeHessian, SparseHessian, WideHessian
+from .hessian import DenseHessian, WideHessian
 from .secant import SHORT_ROW, DenseSecant, SparseSecant
+from .sparse_hessian import IterativeHessian, SparseHessian
 from .squares import Linearisation
 from .subproblem import Subproblem
 
@@ -102,9 +103,7 @@ class Model:
 
     def _stored(self, A: Matrix) -> Matrix:
         """An explicit matrix, dense or sparse as the model is."""
-        if self.dense:
-            return A if A.dense else Matrix(A.data.toarray())
-        return as_sparse(A)
+        return Matrix(A.array()) if self.dense else as_sparse(A)
 
     def _scale(self, x: Array, columns: Array, residual: float) -> Array:
         """Units in which the Jacobian's `columns`, given by their norms, have about unit length."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.arrays import TINY, Array, all_true, clip, norm
+from ...model.arrays import TINY, Array, ArrayOrFloat, all_true, clip, norm
 from ...model.feasibility import feasibility_tolerances
 from ...model.point import Point
 from ...model.problem import Problem
@@ -19,7 +19,8 @@ from ...qp import subproblem as qp
 from ...qp.solver import QpSolver
 from ...scaling.scaled_problem import ScaledProblem
 from ..back_off import backed_off_limits
-from .hessian import DenseHessian, Hessian, IterativeHessian
+from .hessian import DenseHessian, Hessian
+from .sparse_hessian import IterativeHessian
 from .squares import Linearisation
 
 PENALTY = 1e11  # on the linearised constraints, beside the curvature of B: they all but hold
@@ -80,14 +81,14 @@ class Subproblem:
         excess = constraints - clip(constraints, *self._limits)
         return norm(excess / (self.scaled.norms[: len(excess)] + TINY))
 
-    def linearised_violation(self, d: Array, remainder: Array | float = 0.0) -> float:
+    def linearised_violation(self, d: Array, remainder: ArrayOrFloat = 0.0) -> float:
         """That of the linearised constraints after a step, with `remainder` added to them."""
         point = self.point
         if not point.J.m:
             return 0.0
         return self.violation(point.constraints + point.J.dot(d * self.scale) + remainder)
 
-    def solve(self, damping: float, g: Array, remainder: Array | float = 0.0) -> Step:
+    def solve(self, damping: float, g: Array, remainder: ArrayOrFloat = 0.0) -> Step:
         """The step for a damping and a gradient, with `remainder` added to the constraints."""
         hessian = self.hessian
         h = self.problem.h

@@ -84,10 +84,10 @@ def values_of(point: Point) -> Array:
 
 def gradients_of(point: Point) -> ArrayPair:
     """The functions' gradients, and bounds on their errors, both of shape (m + 1, n)."""
-    gradients = np.vstack((point.J.block(np.arange(point.J.m)), point.g))
+    gradients = np.vstack((point.J.array(), point.g))
     errors = np.zeros_like(gradients)
     errors[-1] = point.g_error
     if point.c_errors is not None:
         known = point.c_errors.jacobian
-        errors[-1 - known.m : -1] = known.block(np.arange(known.m))
+        errors[-1 - known.m : -1] = known.array()
     return gradients, errors

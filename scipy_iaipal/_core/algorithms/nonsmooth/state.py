@@ -52,6 +52,9 @@ class State:
     idle = 0
     _fall = 0.0
 
+    _qp: Solution | None = None
+    searched = False
+
     def __init__(self, problem: Problem, start: Certificate, scale: Array, accuracy: float) -> None:
         self.problem = problem
         self.scale = scale
@@ -63,8 +66,6 @@ class State:
         variation = largest(self.spread * scale) or abs(start.fun) or 1.0
         self.B = np.diag(variation / scale**2)
         self._sampler = Sampler(problem, accuracy)
-        self._qp: Solution | None = None
-        self.searched = False
 
     def differentiate(self) -> bool | None:
         """Step 1. Returns whether the gradients are accurate; None if they are not finite."""

@@ -36,11 +36,12 @@ def softened(qp: Subproblem, step: Step, p: Array, nonlinear: Array, rho: float)
 class Penalty:
     """c, rho and the back-off, for scaled constraints. `warm_ratio` is that of an earlier run."""
 
+    _rho = 0.0
+    _violation = math.inf
+
     def __init__(self, small: bool, warm_ratio: float) -> None:
         first = FIRST_RATIO if small else FIRST_RATIO_LARGE
         self._ratio = min(max(warm_ratio, first), WARM_RISE * first)
-        self._rho = 0.0
-        self._violation = math.inf
         self.back_off = BACK_OFF
 
     def value(self, curvature: float) -> float:

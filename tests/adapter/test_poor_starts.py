@@ -165,12 +165,13 @@ def test_a_saddle_with_a_regular_jacobian_is_left(weight):
     assert result.success and result.cost == pytest.approx(weight**2 - weight**4 / 2)
 
 
-def test_a_guard_in_the_model_does_not_cost_a_fit_with_a_dead_term():
+@pytest.mark.parametrize("error", [ValueError, AssertionError, RuntimeWarning])
+def test_a_guard_in_the_model_does_not_cost_a_fit_with_a_dead_term(error):
     t = np.linspace(0.1, 4, 40)
 
     def model(t, amount, rate, base, other, faster):
         if min(rate, faster) <= 0:
-            raise ValueError("rates must be positive")
+            raise error("rates must be positive")
         return decay(t, amount, rate, base) + other * np.exp(-faster * (t + 50))
 
     y = decay(t, 4, 1.2, 1) + 0.03 * np.random.default_rng(0).normal(size=40)

@@ -158,6 +158,14 @@ def test_huge_residuals_are_no_success_even_with_no_projection(days, given, monk
     assert not result.success or result.cost < 1e-10
 
 
+@pytest.mark.parametrize(("loss", "seed"), [("soft_l1", 1), ("cauchy", 2), ("huber", 0)])
+def test_a_robust_fit_does_not_crawl_after_a_knot_outside_the_data(loss, seed):
+    t, planted = np.linspace(11.1, 11.45, 60), [11.3, 1600, 200, -1500]
+    y = hinge(t, *planted) + 5 * np.random.default_rng(seed).normal(size=60)
+    popt = curve_fit(hinge, t, y, loss=loss, f_scale=10, maxiter=300)[0]
+    assert abs(hinge(t, *popt) - hinge(t, *planted)).max() < 5
+
+
 @pytest.mark.parametrize("weight", [0.1, 0.3, 0.9])
 def test_a_saddle_with_a_regular_jacobian_is_left(weight):
     """Along x0 = -x1 the only stationary point is the origin, where the cost is 1/2."""

@@ -80,8 +80,7 @@ def axes(
     sizes = np.maximum(problem.h.typical_x(x), abs(problem.x0)) + TINY
     errors = 0 * x
     if lin.errors:
-        errors = np.hypot.reduce(weighted_jacobian(lin, lin.errors.jacobian).array())
-        errors = np.nan_to_num(errors)
+        errors = np.nan_to_num(np.hypot.reduce(weighted_jacobian(lin, lin.errors.jacobian).array()))
     J = np.concatenate((weighted_jacobian(lin).array(), np.diag(errors * (not certified))))
     J = np.nan_to_num(J)
     lengths = np.hypot.reduce(J)

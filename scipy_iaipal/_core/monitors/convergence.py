@@ -31,7 +31,7 @@ from ..model.problem import Problem
 from ..scaling.typical import TypicalX
 from ..termination.candidate import Candidate
 from ..termination.curvature import PROBE, Curvature, curvature
-from ..termination.kkt import MARGIN, KktTest, kkt_test
+from ..termination.kkt import KktTest, beyond_errors, kkt_test
 from ..termination.rounding import rounded, vanishing
 from ..termination.step import evaluate
 from ..termination.valley import is_far_from_goal, valley_goal
@@ -150,7 +150,7 @@ class ConvergenceMonitor:
 
     def excess(self, c: Certificate) -> float:
         """The residual beyond its error, over a goal set by the gradients that the run has seen."""
-        residual = largest(np.maximum(abs(c.residual) - MARGIN * c.error, 0.0))
+        residual = largest(np.maximum(beyond_errors(c), 0.0))
         # The terms of the KKT test hold J'v too, which is as large as g.
         return residual / (2 * residual_goal(self.problem, c, self._steepest) + TINY)
 
@@ -177,7 +177,7 @@ class ConvergenceMonitor:
             if self._is_settled(iterate, estimate, goal):
                 return self._terminate(iterate)
             self.promising = not is_far_from_goal(problem, c, estimate, goal, self.typical)
-            short = abs(c.residual) - MARGIN * c.error > goal
+            short = beyond_errors(c) > goal
         if negligible and any_true(short):
             zero = vanishing(problem, self.typical, self._step)
             if all_true(zero[short]):
@@ -284,7 +284,7 @@ class ConvergenceMonitor:
         """Whether a point that passes does so with room to spare, and its step is negligible."""
         c = iterate.certificate
         tolerances = self.problem.tolerances
-        if any_true(abs(c.residual) - MARGIN * c.error > goal):
+        if any_true(beyond_errors(c) > goal):
             return False
         if self._is_warm_start(c):
             return True  # the earlier run has settled it, on the scale of its own path

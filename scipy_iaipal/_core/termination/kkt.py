@@ -27,6 +27,11 @@ class KktTest(NamedTuple):
     accuracy: float  # the relative accuracy that errors allow, if that is worse than `tol`; else 0
 
 
+def beyond_errors(c: Certificate) -> Array:
+    """How far each entry of the residual exceeds what the errors of the derivatives explain."""
+    return abs(c.residual) - MARGIN * c.error
+
+
 def kkt_test(problem: Problem, c: Certificate, H: Curvature, typical: TypicalX) -> KktTest:
     """Test a certificate. `typical` can only deny: no length counts for more than h.typical_x."""
     point = c.point

@@ -10,7 +10,7 @@ from ..model.arrays import CLEAR, ROUNDING, TINY, ZERO_AT_KINK, Array, any_true
 from ..model.certificate import Certificate
 from ..model.problem import Problem
 from ..scaling.typical import LEAST_LENGTH, TypicalX
-from .kkt import MARGIN, KktTest
+from .kkt import KktTest, beyond_errors
 
 ONE_VARIABLE = 10.0  # a step in one variable may gain the square of so many tolerances of f
 LONG_MOVE = 1e3  # and a move as long as the run's own, so many tolerances
@@ -57,7 +57,7 @@ def is_far_from_goal(
     problem: Problem, c: Certificate, test: KktTest, goal: Array, typical: TypicalX
 ) -> bool:
     """Whether the goal is missed by so much that a success must be denied."""
-    beyond = abs(c.residual) - MARGIN * c.error - ROUNDING / CLEAR * test.scale
+    beyond = beyond_errors(c) - ROUNDING / CLEAR * test.scale
     variation = test.variation
     if c.point.radius:  # the first-order terms make the valley, and their errors are larger
         variation = CLEAR * (test.scale - test.second).dot(abs(c.x))

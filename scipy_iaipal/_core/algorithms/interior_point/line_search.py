@@ -23,7 +23,7 @@ class FilterLineSearch:
     def __init__(self, system: NewtonSystem, start: State) -> None:
         self.system = system
         self.form = system.form
-        theta = max(1.0, float(abs(start.residual).sum()))
+        theta = max(1.0, abs(start.residual).sum())
         self._max_theta = THETA_RANGE * theta
         self._small_theta = theta / THETA_RANGE
         self._filter: list[tuple[float, float]] = []
@@ -41,11 +41,11 @@ class FilterLineSearch:
         step = system.solve(state, target, state.residual)
         system.update_penalty(state, step)
 
-        theta = float(abs(state.residual).sum())
+        theta = abs(state.residual).sum()
         phi = self._barrier(point.f, state.gaps)
         dx = step.w[: form.n]
-        derivative = form.f_scale * float(point.g @ dx)
-        derivative -= mu * float((step.gaps / state.gaps).sum())
+        derivative = form.f_scale * point.g.dot(dx)
+        derivative -= mu * (step.gaps / state.gaps).sum()
         noise = form.f_scale * (problem.value_noise(point) + point.f_noise)
         noise += ROUNDING * abs(phi)
 

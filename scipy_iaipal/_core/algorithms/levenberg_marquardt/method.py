@@ -7,6 +7,7 @@ Hessian. Each iteration does the following.
 2. Solve the subproblem with no damping (`subproblem.py`), and yield x with its multipliers.
 3. If the first step would move some parameter by about its size or more, the start is poor. Then
    find the linear parameters, and solve for them here and at later trial points (`separable.py`).
+   End if such a fit crawls, so that its undetermined parameters can be tried elsewhere.
 4. Find a damped step that lowers the merit function (`trust_region.py`). If there is none, ask for
    better derivatives, and end if there are none.
 5. If that step was undamped and the Jacobian regular, go on by plain steps while they shrink fast
@@ -23,7 +24,7 @@ from ...model.arrays import ROUNDING, TINY, Array, any_true, irregular, largest
 from ...model.certificate import Certificate, certify
 from ...model.iterate import DerivativeRequest, ExitReason, Iterate, Iterates
 from ...model.problem import Problem
-from ..stall import StallDetector
+from ..stall import RunningMinimum, StallDetector
 from .gauss_newton import NAME, POLISHED, gauss_newton
 from .hessian import DenseHessian
 from .model import Model
@@ -36,6 +37,8 @@ UNMET = 0.1  # share of the violation that a step leaves, if the linearisation i
 INCONSISTENT = 3  # inconsistent linearisations after which other algorithms take over
 FAR = 0.99  # a first step of this share of some parameter shows a poor start
 SMALLER = 1e-6  # after a poor start, difference steps may shrink to this share of a nonlinear x0
+CRAWL = 25  # and so many iterations make a stall, if the Jacobian is all but singular
+FALL = 0.99  # and f has not fallen by this factor
 PROBE = 1e-3  # relative length of the step that tests the Gauss-Newton matrix
 NEARLY_LINEAR = 0.3  # the most that it may miss of the curvature, were all of that in one direction
 
@@ -55,6 +58,7 @@ def _iterate(problem: Problem, start: Certificate, squares: Squares) -> Iterates
     detector = StallDetector()
     v = np.append((problem.warm or start).v, np.zeros(len(problem.h.base.sums)))
     working_set = np.zeros(len(point.x) + len(v), int)
+    lowest = RunningMinimum(FALL)
     inconsistent = 0
     last_move = gain = 0.0
     while True:
@@ -74,6 +78,9 @@ def _iterate(problem: Problem, start: Certificate, squares: Squares) -> Iterates
             return ExitReason.UNSUITED
 
         # Step 3.
+        lowest.update(point.f)
+        if lowest.age > CRAWL and model.linear is not None and not sub.hessian.regular:
+            return ExitReason.STALLED
         if point is start.point and model.linear is None and _is_poor_start(point.x, undamped.x):
             x, linear = separated(problem, squares, point.x)
             if any_true(linear):

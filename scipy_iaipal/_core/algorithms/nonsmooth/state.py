@@ -132,7 +132,7 @@ class State:
         # The steep gradients of a far start must not loosen the tolerances near the answer.
         drop = largest(terms * self.scale) / (largest(self.spread * self.scale) + TINY)
         self.spread = np.maximum(terms, MEMORY * min(CLEAR * drop or 1.0, 1.0) * self.spread)
-        self.decrease = float(qp.d @ self.B @ qp.d)
+        self.decrease = qp.d @ self.B @ qp.d
         self.merit = self._merit_at(self._x, self.centre.f, self.centre.constraints)
         return qp
 

@@ -129,8 +129,8 @@ class _Merit:
         noise = point.f_noise
         if len(self.nonlinear):  # the others are not evaluated
             v = abs(solution.multipliers[: state.scaled.m])
-            self.terms += float(v.dot(point.terms))
-            noise += float(v.dot(point.constraint_noise()))
+            self.terms += v.dot(point.terms)
+            noise += v.dot(point.constraint_noise())
         # A bound on the error in a change of the merit function.
         self.noise = NOISE * state.problem.accuracy.eps * self.terms + 2 * noise
 

@@ -15,7 +15,7 @@ from ..._core.algorithms.levenberg_marquardt.hessian import singular_values
 from ..._core.derivatives.domain import FARTHEST
 from ..._core.derivatives.noise import roughness
 from ..._core.linalg.dense import Singular
-from ..._core.model.arrays import CLEAR, EPS, TINY, Array, ArrayPair, norm
+from ..._core.model.arrays import CLEAR, EPS, TINY, Array, ArrayPair, clip, norm
 from ..._core.model.matrix import Matrix
 from ..._core.model.problem import Problem
 from ..._core.termination.candidate import Candidate
@@ -109,7 +109,7 @@ def _secants(
     x = at.certificate.x
     h = problem.h
     lin = f.linearisation(x)
-    longest = FARTHEST * h.typical_x(x) + TINY
+    longest = FARTHEST * np.minimum(h.typical_x(x), h.upper - h.lower) + TINY
 
     def moves(share: float) -> Any:
         d = share * deviation * W
@@ -123,7 +123,8 @@ def _secants(
         move = moves(1).mean(axis=0)
         if not norm(sampled([x + move])[0] - r - lin.roots * lin.J.dot(move)) > deviation / CLEAR:
             return None
-        if not norm(roughness(sampled, x, r, move)) > deviation / CLEAR:
+        centre = clip(x, h.lower + abs(move), h.upper - abs(move))  # a bound would make a kink
+        if not norm(roughness(sampled, centre, r, move)) > deviation / CLEAR:
             return None
     for _ in range(ROUNDS):
         above = h.clip(x + moves(SPAN))

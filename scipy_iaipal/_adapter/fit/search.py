@@ -96,11 +96,12 @@ def _guess(problem: Problem, values: Array, rng: np.random.Generator) -> Array:
     h = problem.h
     x0 = problem.x0
     share, other = rng.random((2, len(x0)))
-    sign = rng.choice([-1, 1], len(x0))
+    # A start other than 0 or 1 shows the sign, and a simulation may hang with the other one.
+    sign = np.where(x0 * (x0 - 1), np.sign(x0), rng.choice([-1, 1], len(x0)))
     part = SPREAD**-other
     first = share * (1 - part)
     place, low, high = np.quantile(values, [share, first, first + part])
-    like_start = sign * np.where(x0, x0, 1.0) * 3 * CLEAR**-share
+    like_start = sign * np.where(x0, abs(x0), 1.0) * 3 * CLEAR**-share
     within = h.lower + share * (h.upper - h.lower)
     kinds = np.array([like_start, place, high - low, sign / (high - low), within])
     allowed = (h.lower <= kinds) & (kinds <= h.upper) & np.isfinite(kinds)

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from ..model.arrays import COARSEST, EPS, NOISE, TINY, Array, any_true, clip, finite
+from ..model.arrays import COARSEST, EPS, NOISE, TINY, Array, any_true, clip, finite, largest
 from ..model.functions import Errors, Jacobian
 from ..model.matrix import Matrix
 from . import stencil
@@ -211,6 +211,7 @@ class Differences:
             change -= 2 * curved
             allowed *= NOISE
             if errors is None:
-                allowed += AGREEMENT**2 * predicted + 2 * abs(2 * curved)
+                allowed += AGREEMENT**2 * predicted + 4 * abs(curved)
+                allowed += self.settings.pooled * largest(curved)  # for those at an inflection
                 return not np.count_nonzero(abs(change - J.dot(move)) > allowed)
         return bool((abs(change - J.dot(move)) <= allowed).all())

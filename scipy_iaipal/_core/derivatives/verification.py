@@ -90,7 +90,7 @@ def _predicts(given: Given, x: Array, value: Array, J: Matrix, moving: Array, ep
 
 
 def _secant_confirms(given: Given, x: Array, i: int, j: int, stated: float, found: float) -> bool:
-    """Whether a long secant of output i in variable j is nearer to `found` than to `stated`."""
+    """Whether a long secant of output i in variable j is near `found`, and so far from `stated`."""
     domain = given.domain
     move = np.zeros(len(x))
     move[j] = 3 * AROUND * max(domain.reach[j], 0.0 if found else min(domain.width[j], 1.0))
@@ -98,7 +98,5 @@ def _secant_confirms(given: Given, x: Array, i: int, j: int, stated: float, foun
     low = given.values(below)[i]
     high = given.values(above)[i]
     length = above[j] - below[j]
-    visible = abs(stated - found) * length > HIDDEN * abs(high)
-    return bool(
-        visible and not abs(high - low - stated * length) < abs(high - low - found * length)
-    )
+    gap = abs(stated - found) * length
+    return bool(gap > HIDDEN * abs(high) and not 2 * abs(high - low - found * length) > gap)

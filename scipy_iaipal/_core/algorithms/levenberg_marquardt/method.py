@@ -39,6 +39,7 @@ FAR = 0.99  # a first step of this share of some parameter shows a poor start
 SMALLER = 1e-6  # after a poor start, difference steps may shrink to this share of a nonlinear x0
 CRAWL = 25  # and so many iterations make a stall, if the Jacobian is all but singular
 FALL = 0.99  # and f has not fallen by this factor
+NOTABLE = 1e-5  # share of f that is worth another step, however short
 PROBE = 1e-3  # relative length of the step that tests the Gauss-Newton matrix
 NEARLY_LINEAR = 0.3  # the most that it may miss of the curvature, were all of that in one direction
 
@@ -124,10 +125,10 @@ def _is_converging(sub: Subproblem, undamped: Step, move: float, last_move: floa
     """Whether the next step is worth taking before x is tested. The moves are relative.
 
     `last_move` is 0 after a damped step. The parameters are what a fit is for, so they may converge
-    fast down to a few tolerances, or to rounding if the step would remove most of f.
+    fast down to a few tolerances, or to rounding if the step would still lower f notably.
     """
-    removes_most = sub.hessian.curvature(undamped.d) > sub.point.f
-    return (ROUNDING if removes_most else POLISHED * sub.problem.tol) < move < last_move / 2
+    notable = sub.hessian.curvature(undamped.d) > NOTABLE * sub.point.f
+    return (ROUNDING if notable else POLISHED * sub.problem.tol) < move < last_move / 2
 
 
 def _certified(sub: Subproblem, undamped: Step, converging: bool) -> Iterate:

@@ -7,12 +7,14 @@ falls short gets the best values of its linear parameters.
 """
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ...model.arrays import CLEAR, EPS, Array, all_true, norm
+from ...model.status import Stop
 from .separable import projected
 from .squares import Squares
 from .subproblem import Step, Subproblem
@@ -67,7 +69,9 @@ class TrustRegion:
                 reduction = self._reduction(sub, step.x)
                 return Trial(step.x, step, min(reduction, 0.0)) if reduction >= -noise else None
             reduction = self._reduction(sub, step.x)
-            trial = self._corrected(sub, Trial(step.x, step, reduction), predicted)
+            trial = Trial(step.x, step, reduction)
+            with suppress(Stop):  # the last call of a budget may have found a lower point
+                trial = self._corrected(sub, trial, predicted)
             if linear is not None and -math.inf < trial.reduction < GOOD * predicted:
                 y = projected(sub.problem, self.squares, trial.x, linear)[0]
                 if (reduction := self._reduction(sub, y)) > trial.reduction:

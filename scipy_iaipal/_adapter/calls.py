@@ -21,6 +21,7 @@ from .._core.model.matrix import Matrix, operator
 from .._core.model.work import Work
 
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+Count = Callable[[int], Any]  # is told of so many calls, before they are made
 T = TypeVar("T")
 P = ParamSpec("P")
 
@@ -169,7 +170,7 @@ class Outputs:
         with np.errstate(**self.functions[0].errors):
             return escaping(self.values, x)
 
-    def values(self, x: Array, count: Callable[[int], Any] = int) -> Array:
+    def values(self, x: Array, count: Count = int) -> Array:
         """The checked values at one point. `count`, by default idle, is told before each call."""
         parts = []
         for f in self.functions:
@@ -188,7 +189,7 @@ class Batches:
     function: Outputs
     workers: Mapper
     work: Work
-    count: Callable[[int], Any]
+    count: Count
     note: Callable[[Array, Array], None] = lambda x, value: None  # is told of each sample
     followers: list["Batches"] = field(default_factory=list)
     known: dict[int, Array] = field(default_factory=dict)

@@ -1,6 +1,6 @@
 """How the derivatives of one run are obtained, and how far they can be trusted."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,7 +15,7 @@ from .._core.model.arrays import COARSEST, EPS, NOISE, SINGLE_EPS, Array, all_tr
 from .._core.model.functions import Jacobian
 from .._core.model.matrix import Matrix
 from .._core.model.work import Work
-from .calls import Batches, Mapper, Memo, Outputs
+from .calls import Batches, Count, Mapper, Memo, Outputs
 from .options import warn
 
 FOLLOWING = 4  # a function follows another if it needs at least one in so many of its points
@@ -152,7 +152,7 @@ class Differenced(Differences):
     """
 
     def __init__(
-        self, accuracy: Accuracy, outputs: Outputs, m: int, count: Callable[[int], Any], **own: Any
+        self, accuracy: Accuracy, outputs: Outputs, m: int, count: Count, **own: Any
     ) -> None:
         self.accuracy = accuracy
         domain = accuracy.domain

@@ -1,6 +1,6 @@
 """Splits a function that returns several things into one function for each, run once a point."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from concurrent.futures import Executor
 from copy import deepcopy
 from dataclasses import dataclass, field
@@ -16,7 +16,7 @@ from .._core.model.arrays import Array
 from .._core.model.status import Status, Stop
 from .._core.model.work import Work
 from .calls import Mapper, can_pickle, fingerprint
-from .functions import Functions
+from .functions import AnyFunction, Functions
 
 REMEMBERED_ENTRIES = 1 << 23  # of the outputs of past runs: 64 MB
 OVERHEAD = 64  # entries that the Python objects of one run are taken to fill
@@ -154,7 +154,7 @@ def sharing(simulation: Simulation, workers: Mapper, option: Any) -> Mapper:
         return map
     pool = not callable(option) or isinstance(getattr(option, "__self__", None), Executor)
 
-    def mapped(function: Callable[[Any], Any], points: Iterable[Array]) -> list[Any]:
+    def mapped(function: AnyFunction, points: Iterable[Array]) -> list[Any]:
         points = list(points)
         task = partial(_in_worker, simulation, function)
         if pool and not can_pickle(task):
@@ -172,7 +172,7 @@ def sharing(simulation: Simulation, workers: Mapper, option: Any) -> Mapper:
 
 
 def _in_worker(
-    simulation: Simulation, function: Callable[[Any], Any], job: tuple[Array, Any]
+    simulation: Simulation, function: AnyFunction, job: tuple[Array, Any]
 ) -> tuple[Any, Any]:
     """The function's value, and the run that it caused, if any."""
     x, known = job

@@ -40,7 +40,7 @@ class Restarts:
     def refutation(self, at: Candidate) -> Array | None:
         """The lowest feasible iterate or the lowest sample of f, if it refutes a candidate."""
         problem = self.problem
-        work = self.problem.work
+        work = problem.work
         lowest = self.monitor.lowest
         if lowest and refutes(problem, at, lowest.x, lowest.point.f):
             return lowest.x

@@ -107,3 +107,58 @@ def test_a_saddle_is_left_in_single_precision():
     """Along x0 = -x1 the only stationary point is the origin, where the cost is 1/2."""
     result = least_squares(lambda x: np.float32([x[0] * x[1] - 1, 0.3 * x[0], 0.3 * x[1]]), [1, -1])
     assert result.cost == pytest.approx(0.3**2 - 0.3**4 / 2, rel=1e-4)
+
+
+@pytest.mark.parametrize("room", [0.05, 0.3])
+def test_a_bound_near_the_answer_leaves_the_errors_of_a_smooth_model(room):
+    def saturation(t, top, half):
+        return top * t / (half + t)
+
+    t = np.linspace(0.1, 20, 12)
+    for seed in 62, 92, 97:
+        y = saturation(t, 2, 3) + 0.17 * np.random.default_rng(seed).normal(size=12)
+        popt, pcov = scipy.optimize.curve_fit(saturation, t, y, [2, 3])
+        bounds = -np.inf, [np.inf, popt[1] + room * pcov[1, 1] ** 0.5]
+        found = curve_fit(saturation, t, y, 0.9 * popt, bounds=bounds)[1]
+        assert found == pytest.approx(pcov, rel=1e-3)
+
+
+def test_the_last_call_of_a_budget_is_not_lost():
+    y = data(np.random.default_rng(0))
+    costs = []
+
+    def residuals(p):
+        costs.append(np.sum((decay(T, *p) - y) ** 2) / 2)
+        return decay(T, *p) - y
+
+    result = least_squares(residuals, [2.2, 0.04, 0.6], jacobian, max_nfev=2)
+    assert len(costs) == 2 and result.cost == pytest.approx(costs[1]) and costs[1] < costs[0]
+
+
+def test_guesses_keep_the_signs_of_a_start_that_shows_them():
+    """The data are a line, which determines only the ratio of the parameters."""
+    halves = []
+    with pytest.warns(OptimizeWarning):
+        curve_fit(lambda t, a, k: halves.append(k) or a * t / (k + t), T, T + T**2 / 600, [90, 80])
+    assert min(halves) > 0
+
+
+@pytest.mark.parametrize("kind", ["single precision", "complex steps"])
+def test_right_derivatives_of_a_narrow_line_at_an_offset_are_believed(kind):
+    def line(t, centre, width, height):
+        return height / (1 + ((t - centre) / width) ** 2)
+
+    def single(t, *p):
+        return line(np.float32(t), *np.float32(p))
+
+    def exact(t, *p):
+        return np.array([line(t, *(p + step)).imag * 1e30 for step in 1e-30j * np.eye(3)]).T
+
+    warnings.filterwarnings("ignore", "The fit is the best")
+    warnings.filterwarnings("error", "Complex steps")
+    f, jac, width = (single, exact, 0.2) if kind == "single precision" else (line, "cs", 0.02)
+    t = 656.3 + width * np.linspace(-7, 7, 200)
+    for seed in range(3):
+        y = line(t, 656.3, width, 1e3) + 10 * np.random.default_rng(seed).normal(size=200)
+        popt = curve_fit(f, t, y, [656.3 + width / 10, 1.1 * width, 900], jac=jac)[0]
+        assert popt - [656.3, 0, 0] == pytest.approx([0, width, 1e3], rel=0.02, abs=width / 50)

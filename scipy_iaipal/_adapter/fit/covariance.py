@@ -118,7 +118,7 @@ def _secants(
     def sampled(points: Any) -> Any:
         return np.array([f.sample(h.clip(y)) for y in points]) * lin.roots
 
-    if at.passes:
+    if at.passes:  # one call shows most models to be all but linear, and so smooth
         r = lin.r * lin.roots
         move = moves(1).mean(axis=0)
         if not norm(sampled([x + move])[0] - r - lin.roots * lin.J.dot(move)) > deviation / CLEAR:

@@ -1,6 +1,5 @@
 """The data of `curve_fit`, checked and weighted, as a function that returns residuals."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -39,7 +38,7 @@ class Data:
         """Their Jacobian."""
         return self._first(self._weighted_jacobian, self.jac(self.x, *p))
 
-    def _first(self, convert: Callable[[Any], Any], value: Any) -> Any:
+    def _first(self, convert: AnyFunction, value: Any) -> Any:
         """The value converted, or only its first part if the rest is for constraints."""
         if self.shared and isinstance(value, tuple | list):
             return convert(value[0]), *value[1:]

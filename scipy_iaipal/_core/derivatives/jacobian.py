@@ -160,7 +160,7 @@ class Differences:
         """The Jacobian by the user's scheme. An `affine` function gets longer forward steps."""
         sample = self.sample
         steps = self.steps
-        layout = self.sample.layout
+        layout = sample.layout
         step = steps.central(x) if affine else steps.forward(x)
         moving = sample.moving(x, value, 2 * step, (1,))
         if self.scheme == "cs":

@@ -166,7 +166,7 @@ class Matrix:
     def gram(self) -> Array:
         """A A' as an array, for a matrix with few rows."""
         if self.explicit:
-            return np.asarray(Matrix(self.data @ self.data.T).array())
+            return np.asarray(Matrix(self.data @ self._transpose).array())
         return np.array([self.dot(self.tdot(unit)) for unit in np.eye(self.m)])
 
     def norm_bound(self) -> float:

@@ -107,7 +107,7 @@ class ConvergenceMonitor:
         """Move on to an iterate, and take the termination step if it is likely to be the answer."""
         problem = self.problem
         c = iterate.certificate
-        tol = self.problem.tol
+        tol = problem.tol
         self._step = c.x - self.typical.x if iterate.step is None else iterate.step
         self.visit(c)
         self.promising = self.converged = False
@@ -158,7 +158,7 @@ class ConvergenceMonitor:
         """Apply the KKT test with an estimated curvature, and act on what it shows."""
         problem = self.problem
         c = iterate.certificate
-        tol = self.problem.tol
+        tol = problem.tol
         negligible = self._distance <= SETTLED * tol
         if c.infeasibility > 1:  # zeros may mend constraints as well as the residual
             return self._at_zeros(iterate) if negligible else None

@@ -82,7 +82,7 @@ class _CentralPath(FiniteBounds):
     def advance(self) -> Array:
         """Take a predictor-corrector step, and return the working set that it suggests."""
         qp = self.qp
-        n = len(self.qp.g)
+        n = len(qp.g)
         free = self.free
         rows = self.rows
         gap = self.gap

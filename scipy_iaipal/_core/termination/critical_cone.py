@@ -31,7 +31,7 @@ class CriticalCone:
     def __init__(self, problem: Problem, c: Certificate, scale: Array, terms: Array) -> None:
         point = c.point
         h = problem.h
-        J = c.point.J
+        J = point.J
         x = point.x
         values = point.constraints
         weak = WEAK * largest(terms * scale * h.inside(x))

@@ -52,7 +52,7 @@ def descent(
     """
     c = at.certificate
     test = at.test
-    x = at.certificate.x
+    x = c.x
     assert test is not None
     if problem.feasibility_only and not c.fun:
         return None

@@ -81,7 +81,7 @@ class Crossover:
     def _newton_steps(self, point: Point, y: Array, working_set: Array) -> _Attempt:
         """Take steps until two in a row pass, or the error stops falling fast."""
         form = self.form
-        problem = self.form.problem
+        problem = form.problem
         passed = False
         least = np.inf
         for count in range(STEPS):
@@ -123,7 +123,7 @@ class Crossover:
         """
         system = self.system
         form = self.form
-        n = self.form.n
+        n = form.n
         on_bound = fixed[:n]
         active = fixed[n:]
         y = y * active

@@ -73,7 +73,7 @@ def homotopy(problem: Problem, start: Certificate, length: float) -> Iterates:
 def _step(state: State, systems: DiagonalSystems) -> Step:
     """The Newton step with H = 0, from the normal equations."""
     form = state.form
-    n = state.form.n
+    n = form.n
     form.problem.work.count_inner()
     sigma = form.scatter(state.z / state.gaps) + REGULARISATION
     free = np.flatnonzero(form.free[:n])

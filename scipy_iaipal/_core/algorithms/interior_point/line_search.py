@@ -33,7 +33,7 @@ class FilterLineSearch:
         """The next state along the step that aims at gaps * z = `target`; None if none passes."""
         form = self.form
         system = self.system
-        problem = self.form.problem
+        problem = form.problem
         point = state.point
         if mu != self._mu:
             self._mu = mu

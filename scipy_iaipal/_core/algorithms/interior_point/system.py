@@ -57,7 +57,7 @@ def newton_step(
     `slack_reg` is 1 / Sigma_s, shape (m,), and `inverse` solves the system.
     """
     form = state.form
-    n = state.form.n
+    n = form.n
     barrier = target / state.gaps
     right = (form.scatter(form.sign * barrier) - state.gradient) * form.free
     solution = inverse(np.concatenate((right[:n], slack_reg * right[n:] - residual)))
@@ -97,7 +97,7 @@ class NewtonSystem:
         That is the step for mu = 0. Solving for it also tests the factors.
         """
         form = self.form
-        n = self.form.n
+        n = form.n
         self.load(state.point, state.y)
         sigma = form.scatter(state.z / state.gaps)
         balance = self.balance(state.point)

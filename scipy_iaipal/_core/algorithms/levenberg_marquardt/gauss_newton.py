@@ -36,9 +36,9 @@ def gauss_newton(
             return new or point
         point = new
         lin = squares.linearisation(x)
-        J = lin.J.data
         if not lin.J.dense:
             return point
+        J = lin.J.data
         _, step, failed = dposv((J.T * lin.weights).dot(J), -point.g)
         x = x + step
         last, move = move, largest(step / size)

@@ -41,8 +41,8 @@ class Sampler:
         `jitter` says that x is likely to be on a kink, and so is not tried itself.
         """
         problem = self.problem
-        h = self.problem.h
-        eps = self.problem.accuracy.eps
+        h = problem.h
+        eps = problem.accuracy.eps
         f = abs(problem.f.value(x))
         variation = largest(spread * scale) + TINY
         # Where differences show no noise, offsets in x have cancelled exactly.

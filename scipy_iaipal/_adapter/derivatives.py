@@ -104,9 +104,8 @@ class Accuracy:
 
     def widen(self, variables: Array) -> bool:
         # Noise in residuals explains their coarse derivatives, and a model may fail further out.
-        if not any_true(variables) or any(
-            d.settings.pooled and self.noisy for d in self.differenced
-        ):
+        noisy_fit = any(d.settings.pooled and self.noisy for d in self.differenced)
+        if noisy_fit or not any_true(variables):
             return False
         variables = self.domain.widen(variables & bool(self.differenced))
         stale = self.differenced if any_true(variables) else []

@@ -160,7 +160,7 @@ class _Objective:
         gradient = np.zeros(len(x))
         for index, term in self.parts:
             values, gradient[index] = term._concave(x[index])
-            value += float(values.sum())
+            value += values.sum()
         return value, gradient
 
     def value(self, x: Array) -> float:

@@ -134,9 +134,9 @@ class Residuals(Objective):
         """Let differences at x go without error bounds, unless those are due."""
         if self.accuracy.uncontrolled and not self.accuracy.noisy:
             self.work.count_gradient()
-            J = self._differences.by_scheme(x, self.residuals(x), bounded=False)[0]
-            if J.is_finite():
-                self._differences.known.put(x, (J, None))
+            found = self._differences.by_scheme(x, self.residuals(x), bounded=False)
+            if found[0].is_finite():
+                self._differences.known.put(x, found)
 
     def linearisation(self, x: Array) -> Linearisation:
         """That from which the gradient at x was last taken."""

@@ -157,7 +157,10 @@ class Differences:
     def by_scheme(
         self, x: Array, value: Array, affine: bool = False, bounded: bool = True
     ) -> Jacobian:
-        """The Jacobian by the user's scheme. An `affine` function gets longer forward steps."""
+        """The Jacobian by the user's scheme. An `affine` function gets longer forward steps.
+
+        Unless it is to be `bounded`, it comes with no errors.
+        """
         sample = self.sample
         steps = self.steps
         layout = sample.layout

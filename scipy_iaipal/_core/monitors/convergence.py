@@ -200,12 +200,8 @@ class ConvergenceMonitor:
         point = c.point
         if self._distance > tol or self._may_be_more_feasible(iterate) or self._is_falling(iterate):
             return False
-        if (
-            first
-            and iterate.gauss_newton
-            and all_true(CAUTION * abs(self._step) <= tol * abs(point.x))
-        ):
-            return True
+        if first and iterate.gauss_newton and all_true(CAUTION * abs(self._step) <= tol * abs(c.x)):
+            return True  # that step is the residual over the curvature
         terms = point.gradient_terms(c.v)
         if first:
             terms += point.diagonal_curvature(c.v) * abs(point.x)
@@ -277,7 +273,7 @@ class ConvergenceMonitor:
     def _is_falling(self, iterate: Iterate) -> bool:
         """Whether the residual is high, and the last step has lowered it."""
         c = iterate.certificate
-        judged = iterate.algorithm and not iterate.gauss_newton  # whose step says more
+        judged = iterate.algorithm and not iterate.gauss_newton  # a fit is judged by its step
         return bool(judged and not self._residual.age and self.excess(c) > 1)
 
     def _is_settled(self, iterate: Iterate, test: KktTest, goal: ArrayOrFloat) -> bool:

@@ -37,8 +37,8 @@ UNMET = 0.1  # share of the violation that a step leaves, if the linearisation i
 INCONSISTENT = 3  # inconsistent linearisations after which other algorithms take over
 FAR = 0.99  # a first step of this share of some parameter shows a poor start
 SMALLER = 1e-6  # after a poor start, difference steps may shrink to this share of a nonlinear x0
-CRAWL = 25  # and so many iterations make a stall, if the Jacobian is all but singular
-FALL = 0.99  # and f has not fallen by this factor
+CRAWL = 25  # iterations after a poor start that make a stall, if the Jacobian is all but singular
+FALL = 0.99  # and if f has not fallen by this factor in them
 NOTABLE = 1e-5  # share of f that is worth another step, however short
 PROBE = 1e-3  # relative length of the step that tests the Gauss-Newton matrix
 NEARLY_LINEAR = 0.3  # the most that it may miss of the curvature, were all of that in one direction
@@ -94,6 +94,7 @@ def _iterate(problem: Problem, start: Certificate, squares: Squares) -> Iterates
 
         # Step 4.
         trial = region.search(sub, undamped, model.linear)
+        # A rise that noise has excused must be made up, or a cycle would count as progress.
         gain = min(gain, 0.0) + (trial.reduction if trial else 0.0)
         if trial is None or detector.stalled(iterate.certificate, gain, passes):
             yield DerivativeRequest(point, stalled=True, thorough=not point.uncontrolled)

@@ -165,7 +165,7 @@ class _Merit:
         problem = self.problem
         v = self.solution.multipliers[: self.scaled.m]
         limits = np.where(v > 0, problem.upper, np.where(v < 0, problem.lower, 0.0))
-        before = float(abs(v).dot(abs(self.point.constraints - limits)))
+        before = abs(v).dot(abs(self.point.constraints - limits))
         after = abs(v).dot(abs(problem.constraints(trial) - limits))
         return INEXACT * before if after < before / 2 else 0.0
 

@@ -22,7 +22,7 @@ def feasibility_tolerances(
         return point.constraints
     if problem.tolerances.feasibility is not None:
         return np.full(J.m, problem.tolerances.feasibility)
-    scale = terms = point.terms if h.polyhedral else J.abs_dot(h.shared(abs(point.x)))
+    scale = terms = point.terms if h.polyhedral else J.abs_dot(h.shared(point.x))
     values = abs(point.constraints)
     size = largest(point.x)
     if h.polyhedral and size > OFFSET:
@@ -83,7 +83,7 @@ def _normwise_size(problem: Problem, point: Point) -> Array:
     columns = J.abs_tdot(np.ones(J.m))
     least = columns.min(initial=np.inf, where=columns > 0)
     size = min(largest(point.x), 1.0) * J.abs_dot(np.minimum(UNITS * least / (columns + TINY), 1))
-    there = start.J.abs_dot(np.where(start.x, abs(start.x), 1.0))
+    there = start.J.abs_dot(np.where(start.x, start.x, 1.0))
     there[: problem.A.m] = 0.0
     return np.minimum(size, np.where(there, there, np.inf))
 

@@ -165,7 +165,7 @@ class ConvergenceMonitor:
         first = self._residual.least == math.inf
         self._violation.update(c.violation)
         self._residual.update(c.optimality)
-        if negligible and (self._is_warm_start(c) or self._needs_no_probes(iterate, first)):
+        if negligible and (self._is_warm_start(c) or self._needs_no_estimate(iterate, first)):
             return self._terminate(iterate)
         estimate = kkt_test(problem, c, self._measured or self._secant_curvature(c), self.typical)
         self._lingering = self._lingering + 1 if negligible else 0
@@ -190,9 +190,10 @@ class ConvergenceMonitor:
     def _is_warm_start(self, c: Certificate) -> bool:
         return self.problem.warm is not None and c.x is self.problem.x0
 
-    def _needs_no_probes(self, iterate: Iterate, first: bool) -> bool:
+    def _needs_no_estimate(self, iterate: Iterate, first: bool) -> bool:
         """Whether the step is within `tol`, and so is the residual beside the known terms.
 
+        The termination step is then taken at once, with no estimate of its outcome.
         The curvature counts only at the `first` close look: in a valley, every iterate would pass.
         """
         tol = self.problem.tol

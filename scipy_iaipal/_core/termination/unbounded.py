@@ -48,7 +48,7 @@ def _ray(problem: Problem, c: Certificate, d: Array, horizon: float) -> Array:
         ahead = problem.h.prox(c.x + d / largest(d) * horizon, TINY)
         values[: A.m] = A.dot(ahead)
         added = (abs(problem.violations(values)) - abs(c.violations))[: A.m]
-        holds = added <= LINEAR * A.abs_dot(problem.h.shared(abs(ahead)))
+        holds = added <= LINEAR * A.abs_dot(problem.h.shared(ahead))
         if holds.all():
             return d
         d = d * (A.abs_tdot(1.0 * ~holds) == 0)
@@ -91,7 +91,7 @@ def _functions_hold(problem: Problem, c: Certificate, x: Array) -> bool:
     if not finite(values):
         return False
     J = problem.functions.jacobian(x, probe=True)[0]
-    allowed = NONLINEAR * J.abs_dot(problem.h.shared(abs(x))) + c.tolerances[m:]
+    allowed = NONLINEAR * J.abs_dot(problem.h.shared(x)) + c.tolerances[m:]
     return all_true(abs(problem.violations(values))[m:] <= allowed) and J.is_finite()
 
 

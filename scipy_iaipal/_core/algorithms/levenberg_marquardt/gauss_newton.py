@@ -1,6 +1,6 @@
 """Plain Gauss-Newton steps, for a fit that converges fast and has no constraints but bounds.
 
-They do without scaling, a trust region and error bounds on differences, which are most of the cost
+They do without scaling, a trust region and error bounds on differences, which are much of the cost
 of a small fit's iteration. The normal equations serve, since the Jacobian has just proved regular.
 """
 

@@ -74,6 +74,11 @@ class Subproblem:
         """The constraints in scaled variables, with unit normals."""
         return ScaledProblem.of(self.problem, self.point, self.scale)
 
+    @cached_property
+    def normal_length(self) -> float:
+        """The length of the shortest step that meets the linearised constraints."""
+        return self.solve(OVERWHELMING, 0 * self.g).length
+
     def violation(self, constraints: Array) -> float:
         """The scaled distance of some values of the constraints from their limits."""
         if not len(constraints):
@@ -122,9 +127,7 @@ class Subproblem:
         step, so a step that is still too long is scaled down.
         """
         step = undamped
-        goal = radius
-        if not self.feasible:  # the normal step is the shortest that meets the linearisation
-            goal = max(radius, ROOM * self.solve(OVERWHELMING, 0 * self.g).length)
+        goal = radius if self.feasible else max(radius, ROOM * self.normal_length)
         for _ in range(DAMPINGS):
             if step.length <= ROUGHLY * goal:
                 break

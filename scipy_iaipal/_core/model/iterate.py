@@ -3,7 +3,7 @@
 from collections.abc import Callable, Generator, Mapping, Sequence
 from enum import Enum, auto
 from types import MappingProxyType
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from .arrays import Array, ArrayPair
 from .certificate import Certificate
@@ -52,5 +52,7 @@ class ExitReason(Enum):
 
 
 # For each iterate, an algorithm is sent whether it seems to pass. It then need not be patient.
-Iterates = Generator[Iterate | DerivativeRequest, bool, ExitReason]
+_Returned = TypeVar("_Returned")
+Yields = Generator[Iterate | DerivativeRequest, bool, _Returned]
+Iterates = Yields[ExitReason]
 Algorithm = Callable[[Problem, Certificate], Iterates]

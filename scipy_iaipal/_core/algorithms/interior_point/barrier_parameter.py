@@ -1,24 +1,24 @@
 """The adaptive choice of the barrier parameter mu, after Nocedal, Waechter and Waltz (2009).
 
-In the adaptive mode, Mehrotra's rule sets mu afresh at each step, for as long as the error falls.
-In the monotone mode, mu stays fixed until its barrier problem is solved.
+In the adaptive mode, Mehrotra's rule sets mu afresh at each step, for as long as each iterate
+betters all earlier ones in f or in the violation. In the monotone mode, mu stays fixed until its
+barrier problem is solved.
 """
 
 import math
-from collections import deque
 
 from ...model.arrays import ROUNDING, TINY, Array, ArrayOrFloat, largest
 from ..stall import RunningMinimum
 from .slack_form import State
-from .system import Step, max_step
+from .system import Step
 
 MIN_MU = 1e-17  # below it, the products gap * z are all rounding
 MIN_CENTRING = 1e-3  # the least factor on mu in one step, since the Hessian may be inexact
-LAG = 1e-4  # mu stays above this share of the other errors, so as not to run ahead of them
-MEMORY = 4  # the adaptive mode needs an error below the largest of so many earlier ones
+LAG = 1e-4  # mu stays above this share of the violation, so as not to run ahead of it
 NEAR = 10.0  # a barrier problem is solved once its error is within so many mu
 DECREASE = 0.2  # the factor on mu in the monotone mode (IPOPT's mu_linear_decrease_factor)
 PATIENCE = 100  # iterations in which the error does not halve, that make a stall
+PATIENCE_AT_END = 4  # and so many, once the path has ended
 CONVERGED = 1e-11  # the complementarity and relative violation at which the path has ended
 
 
@@ -30,26 +30,29 @@ class BarrierParameter:
 
     def __init__(self, state: State) -> None:
         self.mu = state.complementarity
-        self._errors: deque[float] = deque([math.inf], maxlen=MEMORY)  # in the adaptive mode
-        self._least_error = RunningMinimum()
+        self._filter: list[tuple[float, float]] = []  # f and theta in the adaptive mode
+        self.least_error = RunningMinimum()
 
     def stalled(self, state: State) -> bool:
         """Record the error at an iterate, and say whether it has stopped falling."""
-        self._least_error.update(state.error(0.0))
+        self.least_error.update(state.error(0.0))
         violation = state.primal_error / max(largest(state.w), 1.0)
         # An inexact Hessian can hold mu up long after f has ceased to change.
         settled = abs(state.point.f - self._f) <= ROUNDING * abs(state.point.f)
         self._f = state.point.f
         complementary = state.complementarity / state.dual_scale < CONVERGED
         converged = violation < CONVERGED and (complementary or settled)
-        return self._least_error.age > (MEMORY if converged else PATIENCE)
+        return self.least_error.age > (PATIENCE_AT_END if converged else PATIENCE)
 
-    def update(self, state: State, affine: Step) -> ArrayOrFloat:
-        """Set mu, and return the products gap * z at which the next step aims."""
+    def update(self, state: State, affine: Step, trusted: bool) -> ArrayOrFloat:
+        """Set mu, and return the products gap * z at which the next step aims.
+
+        The affine-scaling step is `trusted` unless the Hessian was corrected, or steps are tiny.
+        """
         if not len(state.z):
             return 0.0
-        error = state.error(0.0)
-        progress = error < max(self._errors)
+        f = state.point.f
+        progress = trusted and all(f < a or state.theta < b for a, b in self._filter)
         if self.adaptive:
             if not progress:
                 self.adaptive = False
@@ -59,16 +62,17 @@ class BarrierParameter:
             self.mu = max(self.mu * min(DECREASE, math.sqrt(self.mu)), MIN_MU)  # WB 7
         if not self.adaptive:
             return self.mu
-        self._errors.append(error)
+        self._filter.append((f, state.theta))
         return self._predictor_corrector(state, affine)
 
     def _predictor_corrector(self, state: State, affine: Step) -> Array:
         """Mehrotra's rule. His corrector is damped by the lengths of the affine-scaling step."""
-        dgaps = max_step(state.gaps, affine.gaps, 0.0) * affine.gaps
-        dz = max_step(state.z, affine.z, 0.0) * affine.z
+        primal, dual = affine.lengths
+        dgaps = primal * affine.gaps
+        dz = dual * affine.z
         now = state.complementarity
         predicted = float((state.gaps + dgaps) @ (state.z + dz)) / len(dz)
         centring = max(min(predicted / (now + TINY), 1.0) ** 3, MIN_CENTRING)
-        floor = min(now, LAG * max(state.primal_error, state.dual_error))
+        floor = min(now, LAG * state.primal_error)
         self.mu = max(centring * now, floor, MIN_MU)
         return self.mu - dgaps * dz

@@ -7,14 +7,13 @@ A working set has an entry for each of w: -1 on its lower bound, 1 on its upper 
 """
 
 from collections import deque
-from collections.abc import Generator
 
 import numpy as np
 
 from ...linalg.dense import Singular
 from ...model.arrays import ROUNDING, Array, ArrayPair, largest
 from ...model.feasibility import feasibility_tolerances
-from ...model.iterate import DerivativeRequest, Iterate
+from ...model.iterate import DerivativeRequest, Yields
 from ...model.point import Point
 from ..back_off import backed_off_limits
 from .slack_form import State
@@ -26,11 +25,8 @@ PROGRESS = 30.0  # fall in the error or in mu after which the active set is esti
 CLOSE = 1e-8  # if no active gap and no inactive multiplier is larger, x needs no Newton step
 STEPS = 8  # the most Newton steps in one attempt
 BACK_OFF = 0.01  # share of its feasibility tolerance by which steps aim inside an inequality
-DUAL_REG = 1e-9  # of the Newton steps
+DUAL_REG = 1e-8  # of the Newton steps
 DIVERGED = 1e3  # growth of the error at which an attempt is given up
-
-# Yields iterates, is told of each whether it seems to pass, and returns whether any did.
-_Attempt = Generator[Iterate | DerivativeRequest, bool, bool]
 
 
 class Crossover:
@@ -42,8 +38,11 @@ class Crossover:
         self._threshold = FIRST_ERROR
         self._path: deque[State] = deque(maxlen=3)  # earlier states, with mu falling along them
 
-    def attempt(self, state: State, last: bool) -> _Attempt:
-        """Make an attempt, if one is due. The `last` is due at a larger error."""
+    def attempt(self, state: State, last: bool) -> Yields[bool]:
+        """Make an attempt, if one is due; True if an iterate seems to pass.
+
+        The `last` attempt is due at a larger error.
+        """
         form = self.form
         earlier = self._earlier(state)
         error = max(state.primal_error, state.dual_error, MU_WEIGHT * state.complementarity)
@@ -51,9 +50,10 @@ class Crossover:
             return False
         self._threshold = error / PROGRESS
 
-        # An active bound's gap falls faster than its multiplier.
+        # An active bound's gap falls faster than its multiplier, unless that is negligible.
         size = largest(state.w)
         active = state.gaps / earlier.gaps < state.z / earlier.z
+        active &= state.z > np.minimum(CLOSE * state.dual_scale, state.gaps)
         active |= state.gaps <= ROUNDING * size
         working_set = form.sides(state.z * active)
         distances = np.where(active, state.gaps / max(size, 1.0), state.z / state.dual_scale)
@@ -65,7 +65,7 @@ class Crossover:
             point = form.problem.point(w[: form.n])
             if point and (yield form.iterate(point, state.y, DUAL_REG, convex=self.system.convex)):
                 return True
-        passed = yield from self._newton_steps(state.point, state.y, working_set)
+        passed = yield from self._newton_steps(state.point, state.y, working_set, error)
         if last and not passed:  # the next algorithm should not start where those steps ended
             yield form.iterate(state.point, state.y, interior=True)
         return passed
@@ -78,12 +78,14 @@ class Crossover:
             path.append(state)
         return next((old for old in reversed(path) if old.complementarity > PROGRESS * mu), path[0])
 
-    def _newton_steps(self, point: Point, y: Array, working_set: Array) -> _Attempt:
+    def _newton_steps(
+        self, point: Point, y: Array, working_set: Array, error: float
+    ) -> Yields[bool]:
         """Take steps until two in a row pass, or the error stops falling fast."""
         form = self.form
         problem = form.problem
         passed = False
-        least = np.inf
+        least = MU_WEIGHT * error
         for count in range(STEPS):
             fixed = (working_set != 0) | ~form.free
             margin = BACK_OFF * feasibility_tolerances(problem, point)

@@ -23,7 +23,7 @@ from ...model.iterate import ExitReason, Iterates
 from ...model.problem import Problem
 from .slack_form import SlackForm, State
 from .start import interior_start
-from .system import REGULARISATION, Step, max_step, newton_step
+from .system import REGULARISATION, Step, newton_step
 
 FIRST_GAP = 5.0  # the first duality gap, as a multiple of the change in f over `length`
 CENTRING = 0.8  # share of the gap at which each step aims
@@ -54,12 +54,12 @@ def homotopy(problem: Problem, start: Certificate, length: float) -> Iterates:
             step = _step(state, systems)
         except Singular:
             return ExitReason.UNSUITED
-        t = max_step(state.gaps, step.gaps)
+        t, dual_t = step.lengths
         w = form.clip(state.w + t * step.w)
         point = problem.point(w[: form.n].copy())
         if point is None:
             return ExitReason.UNSUITED
-        z = state.z + max_step(state.z, step.z) * step.z
+        z = state.z + dual_t * step.z
         state = State(form, point, w, state.y + t * step.y, z)
         yield form.iterate(point, state.y, interior=True)
         # Step 3.

@@ -4,6 +4,9 @@
 
 There are n variables and m constraints. The slack of an equality is fixed, as is a variable whose
 bounds meet. The other entries of w have k finite bounds in all.
+
+In elastic mode the constraints are a penalty |c - s|^2 / (2 e mu), so that c - s = e mu y on the
+central path. They then never jam a step, and the penalty grows as the barrier parameter mu falls.
 """
 
 from dataclasses import dataclass
@@ -32,11 +35,17 @@ class SlackForm(FiniteBounds):
     the start (WB 3.8).
     """
 
-    def __init__(self, problem: Problem, point: Point) -> None:
+    def __init__(self, problem: Problem, point: Point, elasticity: float = 0.0) -> None:
         self.problem = problem
         self.n = point.J.n
         self.m = point.J.m
-        self.c_scale = _scale_factors(point.J.row_norms())
+        self.elasticity = elasticity  # e
+        # A function whose gradient all but vanishes shows its unit by its distance from its limit.
+        values = point.constraints
+        distance = abs(np.minimum(values - problem.lower, problem.upper - values))
+        distance[: problem.A.m] = 0.0
+        slopes = np.nan_to_num(distance, posinf=0) / max(largest(point.x), 1.0)
+        self.c_scale = _scale_factors(np.maximum(point.J.row_norms(), slopes))
         self.f_scale = float(_scale_factors(np.array(largest(point.g))))
 
         self.linear = problem.functions is None  # whether all the constraints are
@@ -89,6 +98,7 @@ class State:
         self.gaps = self.form.gaps(self.w)
         self.gradient = self.form.gradient(self.point, self.y)
         self.residual = self.form.residual(self.point.constraints, self.w)
+        self.theta = float(abs(self.residual).sum())
         self.primal_error = largest(self.residual)
         self.complementarity = float(self.gaps @ self.z) / max(len(self.z), 1)  # the mean product
 
@@ -105,7 +115,12 @@ class State:
         stationarity = self.gradient - form.scatter(form.sign * self.z)
         return largest(stationarity * form.free) / self.dual_scale
 
+    def residual_for(self, mu: float) -> Array:
+        """c - s, less what elastic mode allows of it."""
+        allowed = self.form.elasticity * mu
+        return self.residual - allowed * self.y if allowed else self.residual
+
     def error(self, mu: float) -> float:
         """The optimality error of the barrier problem for mu (WB 5)."""
         off_centre = largest(self.gaps * self.z - mu) / self.dual_scale
-        return max(self.primal_error, self.dual_error, off_centre)
+        return max(largest(self.residual_for(mu)), self.dual_error, off_centre)

@@ -7,11 +7,22 @@ import numpy as np
 from ...model.arrays import Array, clip, largest
 from ...model.point import Point
 from .slack_form import MAX_GRADIENT, SlackForm, State
-from .system import NewtonSystem, max_step
+from .system import NewtonSystem
 
 BOUND_PUSH = 0.01  # how far inside a bound w starts, relative to the bound or to the box's width
 JAMMED = 0.1  # a first step that the bounds cut to this length calls for Mehrotra's start
 SHIFT = 1.5  # multiple of the worst violation of a bound by which Mehrotra's start is moved inside
+ELASTIC_MU = 300.0  # elastic mode starts with mu at this multiple of the mean violation
+
+
+def first_state(system: NewtonSystem, point: Point) -> State | None:
+    """The state from which the central path is followed; None if a function is not finite there."""
+    form = system.form
+    state = interior_start(form, point)
+    if state is None or not form.elasticity:
+        return state and _mehrotra_start(system, state)
+    mu = max(ELASTIC_MU * state.theta / form.m, state.complementarity)
+    return replace(state, y=0 * state.y, z=mu / state.gaps)
 
 
 def interior_start(form: SlackForm, point: Point, push: float = BOUND_PUSH) -> State | None:
@@ -43,15 +54,15 @@ def interior_start(form: SlackForm, point: Point, push: float = BOUND_PUSH) -> S
     return State(form, new, w, y, z)
 
 
-def mehrotra_start(system: NewtonSystem, state: State) -> State:
-    """The state itself, or Mehrotra's start if the bounds jam the way to linear constraints.
+def _mehrotra_start(system: NewtonSystem, state: State) -> State:
+    """The state itself, or Mehrotra's start if the bounds jam the way to the constraints.
 
-    That is the least-squares solution of the constraints, moved far inside the bounds.
+    That is the least-squares solution of their linearisation, moved far inside the bounds.
     """
     form = system.form
-    if not form.linear or state.primal_error < 1:
+    if state.primal_error < 1:
         return state
-    if max_step(state.gaps, system.factor(state).gaps) > JAMMED:
+    if system.factor(state).lengths[0] > JAMMED:
         return state
     # With every gap and multiplier at 1, the Newton step is a least-squares one.
     centred = replace(state, z=np.ones_like(state.z))

@@ -7,6 +7,7 @@ H is the Hessian of the Lagrangian, and Sigma is z over the gaps. In the proxima
 Lagrangian, delta is the proximal weight 1/lambda, and dual_reg is 1 over the penalty c.
 """
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from ...hessians.sparse import Hessian
 from ...linalg.dense import Singular
 from ...linalg.kkt import REFINED, USABLE, Kkt
 from ...linalg.sparse import Inverse, as_sparse
-from ...model.arrays import ROUNDING, Array, ArrayOrFloat, largest
+from ...model.arrays import ROUNDING, Array, ArrayOrFloat, clip, largest
 from ...model.point import Point
 from .slack_form import MAX_GRADIENT, SlackForm, State
 
@@ -32,6 +33,10 @@ FIRST_DELTA = 1e-4  # tried first when the inertia is wrong (IPOPT's first_hessi
 DELTA_GROWTH = 8.0  # factor on delta while the inertia stays wrong (IPOPT's perturb_inc_fact)
 DELTA_DECAY = 3.0  # the next iteration's search for delta starts so many times lower
 MAX_DELTA = 1e30  # beyond it the system counts as singular
+CORRECTORS = 2  # the most of Gondzio's in one step
+LONG_STEP = 0.9  # a step of this length needs none
+AMBITION = 0.3  # one aims at a length that is so much more than 1.5 times the present one
+CENTRAL = 10.0  # products gap * z within this factor of mu need no correction
 
 
 class Step(NamedTuple):
@@ -41,12 +46,7 @@ class Step(NamedTuple):
     y: Array
     z: Array
     gaps: Array
-
-
-def max_step(values: Array, change: Array, mu: float = 1.0) -> float:
-    """The step length in (0, 1] of the fraction-to-the-boundary rule (WB 15)."""
-    fastest_fall = -float((change / values).min(initial=0))
-    return 1 / max(1.0, fastest_fall / max(TO_BOUNDARY, 1 - mu))
+    lengths: tuple[float, float]  # the longest primal and dual steps that keep to the bounds
 
 
 def newton_step(
@@ -64,8 +64,12 @@ def newton_step(
     dy = solution[n:]
     dw = np.concatenate((solution[:n], slack_reg * (right[n:] + dy)))
     dgaps = form.sign * dw[form.index]
-    dz = barrier - state.z * (1 + dgaps / state.gaps)
-    return Step(dw, dy, dz, dgaps)
+    rates = dgaps / state.gaps
+    dz = barrier - state.z * (1 + rates)
+    # The fraction-to-the-boundary rule (WB 15).
+    fraction = max(TO_BOUNDARY, 1 - state.complementarity)
+    primal, dual = (fraction / -float(r.min(initial=-fraction)) for r in (rates, dz / state.z))
+    return Step(dw, dy, dz, dgaps, (primal, dual))
 
 
 class NewtonSystem:
@@ -91,7 +95,7 @@ class NewtonSystem:
         """The divisor of delta under linear constraints: the size of x over that of a gradient."""
         return max(largest(point.x) / MAX_GRADIENT, 1.0) if self.form.linear else 1.0
 
-    def factor(self, state: State) -> Step:
+    def factor(self, state: State, mu: float = 0.0) -> Step:
         """Factor with the inertia of a minimum (WB 3.1), and return the affine-scaling step.
 
         That is the step for mu = 0. Solving for it also tests the factors.
@@ -106,7 +110,7 @@ class NewtonSystem:
             form.problem.work.count_inner()
             diagonal = sigma + (delta + REGULARISATION) / balance
             self._slack_reg = form.free[n:] / diagonal[n:]
-            dual_reg = self.dual_reg
+            dual_reg = self.dual_reg + form.elasticity * mu
             if 0 < delta < FIRST_DELTA:
                 dual_reg = max(dual_reg, STABLE * balance)
             if self.kkt.factor(diagonal[:n], self._slack_reg + dual_reg, self._unknown):
@@ -118,15 +122,15 @@ class NewtonSystem:
                     self._last_delta = delta or self._last_delta
                     self.convex = delta <= STABLE
                     return affine
-            delta = DELTA_GROWTH * delta or self._first_delta()
+            delta = DELTA_GROWTH * delta or self._first_delta(state.complementarity)
         raise Singular
 
-    def _first_delta(self) -> float:
+    def _first_delta(self, mu: float) -> float:
         # Under linear constraints, wrong signs more often come from the rounding of static pivots.
         if self.form.linear and self._last_delta < FIRST_DELTA:
             return STABLE
-        if not self._last_delta:
-            return FIRST_DELTA
+        if not self._last_delta:  # a curvature that shows only late on the path is slight
+            return min(FIRST_DELTA, mu / HARMLESS + STABLE)
         return max(self._last_delta / DELTA_DECAY, REGULARISATION)
 
     def solve(
@@ -135,6 +139,29 @@ class NewtonSystem:
         """`newton_step` with the factors at this state, refined to a relative accuracy."""
         inverse = partial(self.kkt.solve, accuracy=accuracy)
         return newton_step(state, target, residual, self._slack_reg, inverse)
+
+    def centred(self, state: State, mu: float, target: ArrayOrFloat) -> tuple[Step, ArrayOrFloat]:
+        """The step for a target, and that target, after Gondzio's centrality correctors.
+
+        Each aims the products gap * z that a longer step would leave far from mu back towards it,
+        and is kept if the step can then be longer. Only the adaptive mode's targets are corrected.
+        """
+        residual = state.residual_for(mu)
+        step = self.solve(state, target, residual)
+        primal, dual = step.lengths
+        for _ in range(CORRECTORS * np.ndim(target)):
+            if min(primal, dual) > LONG_STEP:
+                break
+            gaps = state.gaps + min(1.5 * primal + AMBITION, 1) * step.gaps
+            products = gaps * (state.z + min(1.5 * dual + AMBITION, 1) * step.z)
+            change = clip(products, mu / CENTRAL, CENTRAL * mu) - products
+            corrected = target + np.maximum(change, -CENTRAL * mu)
+            other = self.solve(state, corrected, residual)
+            if math.prod(other.lengths) <= primal * dual:
+                break
+            step, target = other, corrected
+            primal, dual = step.lengths
+        return step, target
 
     def lower_penalty(self) -> None:
         """Raise dual_reg, after static pivots have left too few digits."""

@@ -6,6 +6,7 @@ Each row and each variable has a price for a negative multiplier and one for a p
 infinite price forbids that sign. Any v gives a valid bound, so inaccuracy here can only deny.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from ._problem import Array
 
 DENSE_ENTRIES = 400_000  # larger problems take interior-point steps on sparse matrices
 STEPS = 80
+FULL = 10  # a row or column is full if it has over this many times the root of its length
 GOOD_ENOUGH = 1e-7  # an error that no other attempt need improve on
 
 
@@ -70,6 +72,8 @@ def _interior_point(J: Any, g: Array, item: Array, sign: Array, price: Array) ->
     """Follow the central path for the weights w >= 0, one for each allowed sign."""
     m, n = J.shape
     w, z = np.ones(len(item)), np.ones(len(item))
+    rows = np.unique(item[item < m])  # those that can take a multiplier
+    solve = _normal_equations(sp.csr_array(J[rows]))
     best, best_v, since = np.inf, np.zeros(m), 0
     for _ in range(STEPS):
         forces = np.bincount(item, sign * w, m + n)
@@ -83,15 +87,10 @@ def _interior_point(J: Any, g: Array, item: Array, sign: Array, price: Array) ->
         stiffness = price**2 + z / w + 1e-14
         push = (0.1 * mu / w - price**2 * w - sign * np.r_[J @ r, r][item]) / stiffness
         give, drift = np.bincount(item, 1 / stiffness, m + n), np.bincount(item, sign * push, m + n)
-        # Eliminating the bounds leaves a system in the rows that can take a multiplier.
-        rows, share = np.flatnonzero(give[:m]), 1 / (1 + give[m:])
-        K = J[rows]
-        M = K.multiply(share) @ K.T
-        M = sp.csc_matrix(M + sp.diags(1 / give[rows] + 1e-14 * M.diagonal()))
-        M.indices, M.indptr = M.indices.astype(np.intc), M.indptr.astype(np.intc)
-        factor = splu(M, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-        dv = np.zeros(m)
-        dv[rows] = factor.solve(drift[rows] / give[rows] - K @ (share * drift[m:]))
+        # Eliminating the bounds leaves a system in those rows.
+        share, dv = 1 / (1 + give[m:]), np.zeros(m)
+        right = drift[rows] / give[rows] - (J @ (share * drift[m:]))[rows]
+        dv[rows] = solve(share, 1 / give[rows], right)
         dr = share * (J.T @ dv + drift[m:])
         # Share each row's or bound's change among its weights, exactly.
         change = np.r_[dv, dr - J.T @ dv]
@@ -100,3 +99,37 @@ def _interior_point(J: Any, g: Array, item: Array, sign: Array, price: Array) ->
         t = 0.99 / max(0.99, (-dw / w).max(), (-dz / z).max())
         w, z = w + t * dw, z + t * dz
     return best_v
+
+
+def _factor(M: Any, ordering: str) -> Any:
+    """SuperLU's factors of a symmetric CSC matrix, with its pivots on the diagonal."""
+    M.indices, M.indptr = M.indices.astype(np.intc), M.indptr.astype(np.intc)
+    return splu(M, ordering, 0.0, relax=1, panel_size=1, options={"SymmetricMode": True})
+
+
+def _normal_equations(K: Any) -> Callable[[Array, Array, Array], Array]:
+    """The solver of (K diag(s) K' + diag(d)) v = b, as a function of s, d and b.
+
+    It eliminates [-1/s K'; K d] in one order: sparse columns, sparse rows, and then the full rows
+    and columns, which so fill nothing but a border.
+    """
+    m, n = K.shape
+    full_row = np.diff(K.indptr) > FULL * n**0.5
+    full_column = np.bincount(K.indices, minlength=n) > FULL * m**0.5
+    sparse = (K[~full_row][:, ~full_column] != 0).astype(float)
+    gram = sp.csc_matrix(sparse @ sparse.T + sp.identity(sparse.shape[0]))
+    rank = np.r_[np.where(full_column, m + 1, -1), np.full(m, m)]
+    rank[n:][~full_row] = _factor(gram, "MMD_AT_PLUS_A").perm_c if gram.nnz else 0
+    order = np.argsort(rank, kind="stable")
+    whole = sp.bmat([[sp.identity(n), K.T], [K, sp.identity(m)]], "csr")
+    M = sp.csc_matrix(whole[order][:, order]).sorted_indices()
+    diagonal = np.flatnonzero(M.indices == np.repeat(np.arange(n + m), np.diff(M.indptr)))
+    squares = K.multiply(K)
+
+    def solve(s: Array, d: Array, b: Array) -> Array:
+        M.data[diagonal] = np.r_[-1 / s, d + 1e-14 * (squares @ s)][order]
+        solution = np.empty(n + m)
+        solution[order] = _factor(M, "NATURAL").solve(np.r_[np.zeros(n), b][order])
+        return solution[n:]
+
+    return solve

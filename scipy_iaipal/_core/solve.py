@@ -18,14 +18,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .algorithms.interior_point.homotopy import homotopy
-from .algorithms.interior_point.method import interior_point
+from .algorithms.interior_point.homotopy import homotopy, suits_homotopy
+from .algorithms.interior_point.method import interior_point, is_cheaper
 from .algorithms.nonsmooth.method import nonsmooth_bfgs
 from .algorithms.primal_dual.method import primal_dual
 from .algorithms.proximal_gradient.method import proximal_gradient
 from .algorithms.sqp.method import sqp
 from .hessians.sparse import DifferencedHessian, GivenHessian, Hessian, NotSparse
-from .model.arrays import Array, largest
+from .model.arrays import Array, all_true, largest
 from .model.certificate import Certificate, certify_start
 from .model.iterate import JUMP, Algorithm, ExitReason, Iterate
 from .model.matrix import DENSE_VARIABLES, SPARSE_ROWS, SPARSE_SHARE
@@ -47,6 +47,10 @@ HAND_OVERS = 2  # tries of nonsmooth BFGS at kinks, between restarts
 RESTORATIONS = 4  # and of feasibility restoration
 FULL_ORDER = 3000  # variables and constraints; a dense system of that order takes 0.5 GB in all
 MANY_CONSTRAINTS = 500  # under more, SQP takes too long to find the zeros of an l1 term
+PRODUCTS = 1000  # with the Hessian, that SQP takes on a large problem that is not hard
+PRODUCTS_PER_STEP = 10  # the other work in one of its iterations is worth so many
+FORESIGHT = 2.5  # its pace is not trusted to foretell more than this multiple of its work so far
+LP_ROWS = 100  # a sparse LP with more is the sooner solved by the interior-point method
 ASIDE = 0.03  # share of their sizes by which variables move, to show whether constraints are linear
 
 
@@ -114,6 +118,7 @@ class _Run:
         problem = self.problem
         self.first = c
         self.warm = warm
+        self._hessian: Hessian | None = None  # for the interior-point method
         self.tries: Counter[str] = Counter()
         self._move_to(c)
         if self.fit is not None:
@@ -121,7 +126,11 @@ class _Run:
             return
         if warm and warm.kinked and self._nonsmooth("warm start"):
             return
-        if self.suits_barrier and _looks_sparse(problem, c) and self._interior_point(dense=False):
+        if (
+            self.suits_barrier
+            and _looks_sparse(problem, c)
+            and self._interior_point(False, PRODUCTS)
+        ):
             return
         many_kinks = problem.h.base.weights is not None and problem.A.m > MANY_CONSTRAINTS
         if problem.functions is None and problem.A.m and (many_kinks or not problem.suits_sqp):
@@ -248,13 +257,12 @@ class _Run:
             pass
         elif ended and self.nonsmooth:
             self._leave_nonsmooth()
-        elif (Event.KINKS in events and self._nonsmooth("kinks", HAND_OVERS)) or (
-            Event.VALLEY in events and self._nonsmooth("valley")
+        elif (
+            (Event.KINKS in events and self._nonsmooth("kinks", HAND_OVERS))
+            or (Event.VALLEY in events and self._nonsmooth("valley"))
+            or (Event.CONCAVE in events and self._homotopy())
+            or (slow and self._interior_point(Event.VERY_SLOW in events, self._products_left()))
         ):
-            pass
-        elif Event.CONCAVE in events and self._suits_homotopy and self._may_try("homotopy"):
-            self._homotopy()
-        elif slow and self._interior_point(dense=Event.VERY_SLOW in events):
             pass
         elif wants_full_hessian and self._may_try("full Hessian"):
             self._switch(partial(sqp, warm=WarmStart(c.v, 0.0, None), full=True), watched=True)
@@ -284,40 +292,54 @@ class _Run:
             self.at = blocked
         return self.at is not blocked
 
-    def _interior_point(self, dense: bool) -> bool:
-        """Start the interior-point method, if it can have a sparse or a small `dense` Hessian."""
+    def _products_left(self) -> float:
+        """The work that SQP has yet to do at its pace, in products with a sparse Hessian."""
+        assert self.progress is not None
+        work = self.problem.work
+        share = min(self.progress.iterations_left / work.nit, FORESIGHT)
+        return share * (PRODUCTS_PER_STEP * work.nit + work.ninner)
+
+    def _interior_point(self, dense: bool, products: float = np.inf) -> bool:
+        """Start the interior-point method, if it can have a sparse or a small `dense` Hessian.
+
+        It must cost less than so many `products`, unless SQP has large matrices to factor too.
+        """
         problem = self.problem
         point = self.at.certificate.point
-        if not self.suits_barrier or self.tries["interior point"]:
-            return False
-        if not self._may_try("dense Hessian" if dense and self.small else "sparse Hessian"):
+        kind = "dense Hessian" if dense and self.small else "sparse Hessian"
+        if self.small or point.J.m > DENSE_VARIABLES or problem.functions:
+            products = np.inf
+        if (
+            not self.suits_barrier
+            or self.tries["interior point"]
+            or self.tries[kind]
+            or products < PRODUCTS
+        ):
             return False
         try:
-            hessian: Hessian = (
+            hessian = self._hessian = self._hessian or (
                 GivenHessian(problem, point, dense or self.small)
                 if problem.has_hessian
                 else DifferencedHessian(problem, point, problem.h.typical_x(point.x), dense)
             )
         except NotSparse:
+            self.tries[kind] = 1
+            return False
+        if products < np.inf and not is_cheaper(hessian.of_f, products, problem.work):
             return False
         self.tries["interior point"] = 1
         self._switch(partial(interior_point, hessian=hessian))
         return True
 
-    @property
-    def _suits_homotopy(self) -> bool:
-        """It needs a central path, and would forget a warm start or a lower point."""
-        problem = self.problem
-        h = problem.h
-        cold = problem.warm is None and not self.restarts.count
-        bounded = (np.isfinite(h.lower) | np.isfinite(h.upper)).all() and h.movable.any()
-        return bool(self.suits_barrier and problem.functions is None and cold and bounded)
-
-    def _homotopy(self) -> None:
-        """Go back to the start, and follow the central path."""
+    def _homotopy(self) -> bool:
+        """Go back to the start and follow the central path, unless that forgets a lower point."""
+        cold = self.suits_barrier and not self.restarts.count and self._may_try("homotopy")
+        if not (cold and suits_homotopy(self.problem, self.first.point)):
+            return False
         length = abs(self.at.certificate.x - self.first.x).mean()
         self.at = Iterate(self.first)
         self._switch(partial(homotopy, length=length))
+        return True
 
     def _nonsmooth(self, reason: str, most: int = 1) -> bool:
         """Start nonsmooth BFGS, if it suits the problem and has a try left for that reason."""
@@ -371,16 +393,19 @@ class _Run:
 
 
 def _looks_sparse(problem: Problem, c: Certificate) -> bool:
-    """Whether the problem looks like a discretised one, whose active set has far to move."""
-    J = c.point.J
+    """Whether it looks like a discretised problem or an LP, whose active set has far to move."""
+    point = c.point
+    J = point.J
     x = c.x
     if J.dense and J.m >= SPARSE_ROWS:
         return False
     if problem.has_hessian and J.n + J.m > DENSE_VARIABLES:
         return problem.warm is None or c.infeasibility > 1  # its QPs would be solved iteratively
     # Differences of a differenced gradient are dear, unless f has few variables.
-    cheap = problem.f.exact or np.count_nonzero(c.point.g) <= SPARSE_SHARE * J.n
-    if J.m - problem.A.m < SPARSE_ROWS or problem.warm or not cheap:
+    cheap = problem.f.exact or np.count_nonzero(point.g) <= SPARSE_SHARE * J.n
+    if J.m < SPARSE_ROWS or problem.warm or not cheap:
         return False
     y = x + problem.h.inward(x, ASIDE * problem.h.typical_x(x))
-    return bool(c.point.nonlinear(y, problem.constraints(y)).any())
+    if problem.functions and point.nonlinear(y, problem.constraints(y)).any():
+        return True
+    return J.m > LP_ROWS and problem.f.exact and all_true(problem.f.gradient(y, True)[0] == point.g)

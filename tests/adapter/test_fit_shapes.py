@@ -9,7 +9,7 @@ from scipy.optimize import LinearConstraint, nnls
 from scipy.sparse.linalg import lsmr
 
 from scipy_iaipal import Status, least_squares
-from scipy_iaipal._core.linalg import sparse
+from scipy_iaipal._core.model import work
 
 
 def scattered(n, seed):
@@ -96,7 +96,7 @@ def test_ill_conditioned_equations(points, dimensions):
 
 
 def test_minres_goes_on_if_factors_prove_too_large(monkeypatch):
-    monkeypatch.setattr(sparse, "FRONT_LIMIT", 0)
+    monkeypatch.setattr(work, "MOST_OPERATIONS", 0)
     L = sp.csr_array(laplacian(3000, 1) + sp.identity(3000))
     result = least_squares(lambda x: L @ (x - 1), np.zeros(3000), lambda x: L)
     assert result.success and result.route == "fit" and result.x == pytest.approx(1)

@@ -9,7 +9,8 @@ from scipy.sparse.linalg import aslinearoperator
 
 import problems
 from scipy_iaipal import OperatorConstraint, iaipal, prox
-from scipy_iaipal._core.linalg import normal, sparse
+from scipy_iaipal._core.linalg import diagonal, normal, sparse
+from scipy_iaipal._core.model import work
 from tests.support import (
     PROJECTION,
     TARGET,
@@ -212,8 +213,9 @@ def test_sparse_factorisations_agree_with_the_checker(form, monkeypatch):
     if form != "qdldl":
         monkeypatch.setattr(sparse, "qdldl", lambda: None)
     if form == "conjugate gradients":
-        monkeypatch.setattr(sparse, "FRONT_LIMIT", 0)
+        monkeypatch.setattr(work, "MOST_OPERATIONS", 0)
         monkeypatch.setattr(normal, "DENSE_LIMIT", 0)
+        monkeypatch.setattr(diagonal, "DENSE_LIMIT", 0)
     p = problems.grid_flow(1200)
     result = solve(p.for_scipy())
     assert result.success

@@ -81,9 +81,9 @@ def test_the_primal_dual_system_and_its_inertia(with_qdldl, rng, n, shift):
     with pytest.MonkeyPatch.context() as patch:
         if not with_qdldl:
             patch.setattr(sparse, "qdldl", lambda: None)
-        kkt = Kkt(n, m)
+        kkt = Kkt(n, m, np.inf)
         kkt.load([Matrix(sp.csr_array(H))], 1.0, Matrix(sp.csr_array(J)), np.ones(m))
-        minimum = kkt.factor(a, b)
+        minimum = kkt.factor(a, b, np.ones(n + m, bool))
     assert minimum == ((np.linalg.eigvalsh(K) > 0).sum() == n)
     if minimum:
         np.testing.assert_allclose(K @ kkt.solve(right), right, atol=1e-6)
@@ -91,9 +91,9 @@ def test_the_primal_dual_system_and_its_inertia(with_qdldl, rng, n, shift):
 
 def test_the_dense_system_without_dsytrs_as_in_an_old_scipy(monkeypatch):
     monkeypatch.delattr(lapack, "dsytrs", raising=False)
-    kkt, J = Kkt(2, 1), Matrix(sp.csr_array([[1.0, 2.0]]))
+    kkt, J = Kkt(2, 1, np.inf), Matrix(sp.csr_array([[1.0, 2.0]]))
     kkt.load([Matrix(sp.csr_array(np.eye(2)))], 1.0, J, np.ones(1))
-    assert kkt.factor(np.zeros(2), np.zeros(1))
+    assert kkt.factor(np.zeros(2), np.zeros(1), np.ones(3, bool))
     np.testing.assert_allclose(kkt.solve(np.array([0, 0, 5.0])), [1, 2, -1])
 
 

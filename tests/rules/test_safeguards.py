@@ -176,26 +176,27 @@ def test_the_central_path_ends_once_f_is_still_at_feasible_points(fall, ends):
     fields = {"complementarity": 1e-9, "dual_scale": 1, "primal_error": 0, "error": lambda mu: 1e-4}
     states = [
         SimpleNamespace(point=SimpleNamespace(f=1 - k * fall), w=np.ones(1), z=[1], **fields)
-        for k in range(10)
+        for k in range(20)
     ]
     barrier = BarrierParameter(states[0])
     assert any(map(barrier.stalled, states)) is ends
 
 
+def first_mu(gap, z, dgap, dz):
+    """The barrier parameter after an affine-scaling step of full length."""
+    one, fields = np.ones(1), {"primal_error": 0, "theta": 0, "point": SimpleNamespace(f=0)}
+    state = SimpleNamespace(complementarity=gap * z, gaps=gap * one, z=z * one, **fields)
+    barrier = BarrierParameter(state)
+    barrier.update(state, SimpleNamespace(gaps=dgap * one, z=dz * one, lengths=(1, 1)), True)
+    return barrier.mu
+
+
 def test_a_complementarity_that_has_underflowed_divides_nothing():
-    tiny = np.full(1, 1e-200)
-    errors = {"primal_error": 0, "dual_error": 0, "error": lambda mu: 1.0}
-    state = SimpleNamespace(complementarity=0.0, gaps=tiny, z=tiny, **errors)
-    assert BarrierParameter(state).update(state, SimpleNamespace(gaps=-tiny, z=-tiny)) > 0
+    assert first_mu(1e-200, 1e-200, -1e-200, -1e-200) > 0
 
 
 def test_mu_falls_at_most_a_thousandfold_when_the_affine_step_reaches_the_boundary():
-    one = np.ones(1)
-    errors = {"primal_error": 0, "dual_error": 0, "error": lambda mu: 1.0}
-    state = SimpleNamespace(complementarity=1.0, gaps=one, z=one, **errors)
-    barrier = BarrierParameter(state)
-    barrier.update(state, SimpleNamespace(gaps=-one, z=0 * one))
-    assert barrier.mu == pytest.approx(1e-3)
+    assert first_mu(1.0, 1.0, -1.0, 0.0) == pytest.approx(1e-3)
 
 
 @pytest.mark.parametrize(("change", "raised"), [(1e9, True), (1.0, False)])

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..linalg.normal import cholesky
-from ..linalg.sparse import Inverse, front, superlu
+from ..linalg.sparse import Inverse, operations, superlu
 from ..model.arrays import Array
 from ..model.matrix import (
     FEW_OPERATOR_ROWS,
@@ -120,7 +120,8 @@ def _gram_inverse(N: Matrix, diagonal: Array, effort: int) -> Inverse | None:
     if small and gram.nnz > DENSE_SHARE * N.m**2:
         return cholesky(gram.toarray(order="C"), diagonal)
     gram = sp.csc_matrix(gram + sp.diags(diagonal))
-    if small or N.m * front(gram) <= affordable:
+    most = affordable**2 / N.m  # the operations in a band with so many entries
+    if operations(gram, most) <= most:
         inverse: Inverse = superlu(gram, "MMD_AT_PLUS_A").solve
         return inverse
     return None

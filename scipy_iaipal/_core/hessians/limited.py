@@ -8,14 +8,14 @@ import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetrs
 
 from ..linalg.dense import KktSolution, Singular, Solve
-from ..linalg.diagonal import Face
+from ..linalg.diagonal import Face, weighted_gram
 from ..model.arrays import Array, norm
 from ..model.work import Work
 from .diagonal import DiagonalModel
 from .diagonal_estimate import DiagonalEstimate
 from .pair import DECAY, Pair
 
-PAIRS = 12  # that are kept
+PAIRS = 10  # that are kept
 MANY_PAIRS = 30  # that are kept if they cost little
 FEW_VARIABLES = 2000  # up to this many, pairs cost little
 SEPARABLE = 0.25  # share of y that the diagonal of a separable f may miss
@@ -27,15 +27,13 @@ class LimitedModel(DiagonalModel):
 
     def __init__(self, n: int, theta: float, work: Work) -> None:
         super().__init__(n, theta, work)
-        capacity = MANY_PAIRS if n <= FEW_VARIABLES else PAIRS
-        self._S = np.empty((capacity, n))
-        self._W = np.empty((2 * capacity, n))
-        self._N = np.zeros((2 * capacity, 2 * capacity))
+        rows = 2 * (MANY_PAIRS if n <= FEW_VARIABLES else PAIRS)
+        self._W = np.empty((rows, n))
+        self._N = np.zeros((rows, rows))
         self._count = 0  # pairs since all were last dropped
         self._level = theta  # of most variables
         self._linear_level = theta  # of those in which f is linear
         self._moved = np.zeros(n, bool)
-        self._last_move = np.zeros(n, int)  # the `_count` at which each variable last moved
         self._nonlinear = np.zeros(n, bool)  # variables whose gradient entry has ever changed
         self._estimate = DiagonalEstimate(n, theta)
 
@@ -54,14 +52,15 @@ class LimitedModel(DiagonalModel):
     def _complete(self, face: Face) -> Solve:
         """Woodbury's formula, on the factorisation for the diagonal."""
         k = 2 * self._count
-        W = self._W[:k].take(face.free, 1)
+        W = self._W[:k]
         lu, pivots, info = dgetrf(self._N[:k, :k] - face.form(W))
         if info:
             raise Singular
 
         def solve(a: Array, b: Array) -> KktSolution:
-            d = face.solve(a, b)[0]
-            return face.solve(a + dgetrs(lu, pivots, W.dot(d))[0].dot(W), b)
+            d = np.zeros(len(self.theta))
+            d[face.free] = face.solve(a, b)[0]
+            return face.solve(a + dgetrs(lu, pivots, W.dot(d))[0].dot(W)[face.free], b)
 
         return solve
 
@@ -104,42 +103,30 @@ class LimitedModel(DiagonalModel):
         elif pair.positive:
             root = np.sqrt(theta / self._level)
             theta = root**2 * _secant_factor(root * s, y / root[free], pair.sy)
-        self.theta = np.maximum(theta, pair.floor)
-        self.theta[linear] = min(self._linear_level, self._level)
+        theta = np.maximum(theta, pair.floor)
+        theta[linear] = min(self._linear_level, self._level)
+        self._W[: 2 * self._count : 2] *= theta / self.theta
+        self.theta = theta
         if pair.positive:
             self._store(pair)
-        if self._count:
-            self._factor_middle()
+        if k := 2 * self._count:
+            self._N[:k:2, :k:2] = weighted_gram(self._W[:k:2], theta)
+            *self._factors, info = dgetrf(self._N[:k, :k])
+            if info:
+                self._count = 0
 
     def _store(self, pair: Pair) -> None:
         """N has s_i . y_j where pair i is the newer, and -s_i . y_i beside y_i alone."""
-        slot = self._count % len(self._S)
+        N = self._N
+        of_s = 2 * self._count % len(N)
+        of_y = of_s + 1
         self._count += 1
         k = 2 * self._count
-        of_s = 2 * slot
-        of_y = 2 * slot + 1
-        N = self._N
-        self._S[slot] = self._W[of_s] = pair.s
-        self._last_move[pair.s != 0] = self._count
+        self._W[of_s] = self.theta * pair.s
         self._W[of_y] = pair.y
         N[of_s, 1:k:2] = N[1:k:2, of_s] = self._W[1:k:2] @ pair.s
         N[of_y] = N[:, of_y] = 0.0
         N[of_y, of_y] = -pair.sy
-
-    def _factor_middle(self) -> None:
-        """Bring W and N up to date with theta, and factor N."""
-        k = 2 * self._count
-        S = self._S[: self._count]
-        moved = (self._last_move > self._count - len(S)).nonzero()[0]
-        if 3 * len(moved) < len(self.theta):  # most variables stay on their bounds
-            S = S.take(moved, 1)
-            self._W[:k:2, moved] = scaled = S * self.theta[moved]
-        else:
-            scaled = np.multiply(S, self.theta, out=self._W[:k:2])
-        self._N[:k:2, :k:2] = scaled @ S.T
-        *self._factors, info = dgetrf(self._N[:k, :k])
-        if info:
-            self._count = 0
 
 
 def _secant_factor(s: Array, y: Array, sy: float) -> float:

@@ -31,7 +31,7 @@ class NotSparse(Exception):
 
 
 class GivenHessian:
-    """The user's Hessians."""
+    """The user's Hessians. `of_f` has the pattern of that of f."""
 
     def __init__(self, problem: Problem, point: Point, dense: bool) -> None:
         """Raise `NotSparse` if that of f is an operator, or is full and may not be `dense`."""
@@ -39,6 +39,7 @@ class GivenHessian:
         first = Matrix(problem.f.hessian(point.x))
         if not first.explicit or (first.compact().dense and not dense):
             raise NotSparse
+        self.of_f = first
 
     def at(self, point: Point, v: Array) -> list[Matrix]:
         """n x n CSR matrices whose sum is the Hessian for the multipliers v."""
@@ -68,6 +69,7 @@ class DifferencedHessian:
         self._of_f = _ColouredPattern(
             self._search(self._f_gradient, np.zeros(0)), self._max_colours
         )
+        self.of_f = self._of_f.template
         self._of_c = problem.functions and _ColouredPattern(self._c_pattern(), self._max_colours)
 
     def at(self, point: Point, v: Array) -> list[Matrix]:
@@ -160,12 +162,12 @@ class _ColouredPattern:
         if len(self.groups) > max_colours:
             raise NotSparse
         self._colour = colours[self._column]
-        self._template = Matrix(pattern)
+        self.template = Matrix(pattern)
 
     def matrix(self, changes: Array, steps: Array) -> Matrix:
         """The Hessian, from the change in the gradient for each colour, shape (colours, n)."""
         entries = changes[self._colour, self._row] / steps[self._column]
-        return self._template.like(np.where(np.isfinite(entries), entries, 0.0))
+        return self.template.like(np.where(np.isfinite(entries), entries, 0.0))
 
 
 Hessian = GivenHessian | DifferencedHessian

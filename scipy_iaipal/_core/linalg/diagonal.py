@@ -4,6 +4,7 @@ The normal matrix is J_RF theta^-1 J_RF' + dual_reg. It is inverted in the way t
 of J.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,14 +17,28 @@ from ..model.arrays import Array, largest
 from ..model.matrix import Matrix
 from ..model.work import Work
 from . import sparse
-from .dense import KktSolution, factor_dense
+from .dense import KktSolution, Singular, factor_dense
+from .kkt import Kkt, TooDense
 from .normal import DENSE_LIMIT, DENSE_ORDER, SparseNormal, by_columns, cholesky
 from .sparse import Inverse
 
 CROWDED = 60  # products in the normal matrix, per entry of J, above which J has dense columns
 CROWDED_FEW_ROWS = 12  # that limit where there are few rows, so that a direct product is cheap
-PIVOTING = 1e-6  # SuperLU's threshold for a pivot off the diagonal
+STATIC = 1e-10  # the least dual regularisation, relatively, at which static pivots are safe
 CG_STEPS = 1000  # the most conjugate gradient steps in one solve
+CG_OPERATIONS = 3000  # in a typical solve, for each entry of J
+BLOCK = 4096  # columns of a wide matrix that fit in the processor's cache together
+
+
+def weighted_gram(W: Array, theta: Array, columns: Array | None = None) -> Any:
+    """W diag(theta)^-1 W', or that for some columns of W. It makes no copy of a wide W."""
+    gram = 0.0
+    for start in range(0, len(theta), BLOCK):
+        block = np.s_[start : start + BLOCK]
+        half = W[:, block] if columns is None else W.take(columns[block], 1)
+        half = half * theta[block] ** -0.5
+        gram += half.dot(half.T)
+    return gram
 
 
 @dataclass
@@ -54,10 +69,12 @@ class Face:
         return (a - self.J.tdot(q)) / self.theta, q
 
     def form(self, W: Array) -> Any:
-        """W K^-1 W' (k, k), where K is the KKT matrix and W (k, free) is padded with zeros."""
-        scaled = (W / self.theta).T
-        product = self.J.dot(scaled)
-        return W.dot(scaled) - product.T.dot(self.inverse(product))
+        """W_F K^-1 W_F' (k, k) for W (k, n), where K^-1 maps a to d for b = 0."""
+        gram = weighted_gram(W, self.theta, self.free)
+        if len(self.rows):
+            product = self.J.dot((W.take(self.free, 1) / self.theta).T)
+            gram -= product.T.dot(self.inverse(product))
+        return gram
 
     def tangential(self, y: Array) -> Array:
         """A gradient (n,) on the free variables, less the part that the active rows balance."""
@@ -69,6 +86,7 @@ class DiagonalSystems:
 
     last: Face | None = None
     _normal: SparseNormal | None = None
+    _augmented: Kkt | None = None
 
     def __init__(self, J: Matrix, work: Work) -> None:
         self.J = J
@@ -77,10 +95,26 @@ class DiagonalSystems:
         self._whole = J.data if J.dense else sp.csc_array(J.data)
         if not J.dense and J.m:
             self._whole.sort_indices()
-            self._counts = counts = np.diff(self._whole.indptr).astype(float)
-            limit = CROWDED if J.m > DENSE_ORDER else CROWDED_FEW_ROWS
-            if counts.dot(counts) <= limit * J.data.nnz:
-                self._normal = SparseNormal(self._whole)
+            self._counts = np.diff(self._whole.indptr).astype(float)
+            self._analyse(CG_OPERATIONS * J.data.nnz)
+
+    def _analyse(self, most: float) -> None:
+        """Prepare sparse factors that beat dense ones, or else take the `most` operations."""
+        J = self.J
+        self._most = most
+        most = (
+            sparse.dense_operations(J.m)
+            if J.m <= DENSE_LIMIT
+            else min(most, self.work.affordable())
+        )
+        limit = CROWDED if J.m > DENSE_ORDER else CROWDED_FEW_ROWS
+        if self._counts.dot(self._counts) <= limit * J.data.nnz:
+            self._normal = SparseNormal(self._whole, most)
+        elif J.m > 2 * DENSE_ORDER:  # the ordering of the KKT matrix makes dense columns a border
+            with suppress(TooDense):
+                kkt = Kkt(J.n, J.m, most)
+                kkt.load([], 1.0, J, np.ones(J.m))
+                self._augmented = kkt
 
     def factor(self, free: Array, rows: Array, theta: Array, dual_reg: Array) -> Face:
         """Factor, unless the last factorisation still stands. A new one voids the last."""
@@ -102,6 +136,8 @@ class DiagonalSystems:
         order = len(face.rows)
         if self._normal is not None:
             return self._normal.factor(face.free, face.rows, theta, dual_reg)
+        if self._augmented and order > 2 * DENSE_ORDER:
+            return _through_augmented(self._augmented, face)
         J = face.J.data
         if self.J.dense and order > 2 * len(theta) + DENSE_ORDER:
             solve = factor_dense(np.diag(theta), J, dual_reg, theta.mean())
@@ -109,20 +145,15 @@ class DiagonalSystems:
         if self.J.dense:
             half = J / np.sqrt(theta)
             return cholesky(half.dot(half.T), dual_reg)
-        if order <= 2 * DENSE_ORDER:
-            return cholesky((J.multiply(1 / theta) @ J.T).toarray(), dual_reg)
-        if order > DENSE_LIMIT and self._fills:
+        if order > DENSE_LIMIT:
             return None
-        return _through_augmented(J, theta, dual_reg)
-
-    @cached_property
-    def _fills(self) -> bool:
-        """Whether the factors would be all but dense, even with the dense columns set aside."""
-        K = _augmented(self._whole, np.ones(self.J.n), np.ones(self.J.m))
-        return sparse.front(K) > sparse.FRONT_LIMIT
+        return cholesky((J.multiply(1 / theta) @ J.T).toarray(), dual_reg)
 
     def _conjugate_gradients(self, face: Face) -> Inverse:
-        """The inverse by conjugate gradients, with Jacobi's preconditioner."""
+        """The inverse by conjugate gradients, with Jacobi's preconditioner.
+
+        If they prove slow, later faces are factored at any cost that the run can afford.
+        """
         J = face.J
         theta = face.theta
         dual_reg = face.dual_reg
@@ -135,25 +166,27 @@ class DiagonalSystems:
         def inverse(b: Array) -> Any:
             self.work.check_time()
             size = largest(b) or 1.0
-            return size * cg(M, b / size, M=sp.diags(1 / diagonal), atol=0, maxiter=CG_STEPS)[0]
+            q, unfinished = cg(M, b / size, M=sp.diags(1 / diagonal), atol=0, maxiter=CG_STEPS)
+            if unfinished and self._most < np.inf:
+                self._analyse(np.inf)
+            return size * q
 
         return by_columns(inverse)
 
 
-def _augmented(J: Any, top: Array, bottom: Array) -> Any:
-    return sp.bmat([[sp.diags(top), J.T], [J, sp.diags(bottom)]], "csc")
-
-
-def _through_augmented(J: Any, theta: Array, dual_reg: Array) -> Inverse:
-    """The inverse from the LU factors of the KKT matrix, which dense columns of J do not fill."""
-    unit = theta.mean()
-    K = _augmented(J, theta / unit, -unit * dual_reg)
-    solve = sparse.pivoted_inverse(K, PIVOTING)
+def _through_augmented(kkt: Kkt, face: Face) -> Inverse:
+    """The inverse from the factors of the KKT matrix, which dense columns of J do not fill."""
+    rows = kkt.n + face.rows
+    unit = face.theta.mean()
+    diagonal = np.zeros(kkt.order)
+    diagonal[face.free] = face.theta / unit
+    diagonal[rows] = np.maximum(unit * face.dual_reg, STATIC)
+    if not kkt.factor(diagonal[: kkt.n], diagonal[kkt.n :], diagonal > 0):
+        raise Singular
 
     def inverse(b: Array) -> Any:
-        right = np.concatenate((0 * theta, -b))
-        solution = solve(right)
-        solution += solve(right - K @ solution)  # weak pivoting needs one refinement
-        return unit * solution[len(theta) :]
+        right = np.zeros(kkt.order)
+        right[rows] = -b
+        return unit * kkt.solve(right)[rows]
 
     return by_columns(inverse)

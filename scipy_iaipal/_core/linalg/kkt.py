@@ -25,22 +25,24 @@ _Factoriser = Callable[[Any], _Factors]  # takes a CSC matrix
 
 DENSE_ORDER = 60  # a matrix of this order or less is factored as a dense one
 DENSE_SHARE = 0.15  # a matrix with this share of its entries is factored as a dense one
-UNCHECKED_ORDER = 4000  # up to this order, no fill can make a factorisation take too long
-HUBS = np.inf, 10  # for `sparse.front`; the second sets the cameras of a bundle adjustment apart
 REFINEMENTS = 6  # the most steps of iterative refinement
 REFINED = 1e-9  # relative residual at which refinement stops
 USABLE = 1e-5  # relative residual above which the factors count as singular
 
 
 class TooDense(Exception):
-    """The factors would be too large."""
+    """The factors would take too long."""
 
 
 class Kkt:
     """The matrix for n variables and m constraints. Its pattern grows to hold what is loaded."""
 
-    def __init__(self, n: int, m: int) -> None:
+    _unknown: Array | None = None  # the last mask, for which `_kept` marks the entries
+
+    def __init__(self, n: int, m: int, most: float) -> None:
+        """`load` raises `TooDense` if a factorisation would take over the `most` operations."""
         self.n = n
+        self._most = most
         self.order = n + m
         self._signs = np.repeat([1.0, -1.0], [n, m])
         self._pattern = sp.csc_matrix((self.order, self.order))
@@ -77,22 +79,22 @@ class Kkt:
             self._column = major_indices(pattern)
             self._diagonal = np.flatnonzero(self._row == self._column)
             self._mirror = _slots(pattern.T)
-            self._factorise = _factoriser(pattern)
+            self._factorise = _factoriser(pattern, self._most)
+            self._unknown = None
         self._slots = np.searchsorted(
             self._column * order + self._row, columns.astype(np.int64) * order + rows
         )
 
-    def factor(self, a: Array, b: Array, unknown: Array | None = None) -> bool:
+    def factor(self, a: Array, b: Array, unknown: Array) -> bool:
         """Factor, and say whether there are n positive eigenvalues and m negative ones.
 
         Rows and columns outside the mask `unknown`, shape (n + m,), become those of diag(I, -I).
         """
-        entries = self._loaded.data.data.astype(float)
-        diagonal = np.concatenate((a, -b))
-        if unknown is not None:
-            entries *= unknown[self._row] & unknown[self._column]
-            diagonal = np.where(unknown, diagonal, self._signs)
-        entries[self._diagonal] += diagonal
+        if unknown is not self._unknown:
+            self._unknown = unknown
+            self._kept = 1.0 * (unknown[self._row] & unknown[self._column])
+        entries = self._loaded.data.data * self._kept
+        entries[self._diagonal] += np.where(unknown, np.concatenate((a, -b)), self._signs)
         self._factored = self._template.like(entries)
         try:
             positive, self._inverse = self._factorise(self._factored.data)
@@ -161,8 +163,8 @@ def _qdldl(pattern: Any) -> _Factoriser:
 def _superlu(pattern: Any) -> _Factoriser:
     """LU by SciPy's SuperLU, in an order that is found once."""
     # SuperLU breaks ties towards the last index. A constraint's tiny pivot should not be first.
-    place = sparse.minimum_degree(pattern[::-1, ::-1])[::-1]
-    order = np.argsort(place)
+    order = pattern.shape[0] - 1 - sparse.minimum_degree(pattern[::-1, ::-1])
+    place = np.argsort(order)
     permuted = pattern[order][:, order].sorted_indices()
     slots = _slots(permuted)
 
@@ -176,13 +178,11 @@ def _superlu(pattern: Any) -> _Factoriser:
     return factor
 
 
-def _factoriser(pattern: Any) -> _Factoriser:
+def _factoriser(pattern: Any, most: float) -> _Factoriser:
     """The one that suits a symmetric pattern."""
     order = pattern.shape[0]
     dense = order <= DENSE_ORDER or pattern.nnz > DENSE_SHARE * order**2
-    if order > UNCHECKED_ORDER and (
-        dense or all(sparse.front(pattern, hub) > sparse.FRONT_LIMIT for hub in HUBS)
-    ):
+    if (sparse.dense_operations(order) if dense else sparse.operations(pattern, most)) > most:
         raise TooDense
     if dense:
         return _bunch_kaufman

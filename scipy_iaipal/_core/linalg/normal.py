@@ -17,7 +17,7 @@ from .sparse import Inverse
 SHIFT_GROWTH = 1e3  # factor on the shift of a diagonal, when a Cholesky factorisation fails
 DENSE_ORDER = 200  # below this order, dense Cholesky beats any sparse factorisation
 DENSE_LIMIT = 3000  # above this order, a dense matrix is too slow and too large
-FILLING = 0.2  # a front of this share of the order leaves the factors all but dense
+FILLING = 0.2  # with this share of its entries, a matrix is as good as dense
 TREE_PER_ROW = 3  # a triangle with so few entries a row is close to a tree, and has little fill
 
 
@@ -37,7 +37,8 @@ def cholesky(M: Array, dual_reg: Array) -> Inverse:
 class SparseNormal:
     """The normal matrix of J, in CSC form. It is linear in 1/theta, by a map that is made once."""
 
-    def __init__(self, J: Any) -> None:
+    def __init__(self, J: Any, most: float) -> None:
+        """A factorisation of all its rows may take the `most` operations."""
         m, n = J.shape
         # Pair each entry of J with itself and with the entries above it in its column.
         entries = np.arange(J.nnz)
@@ -55,8 +56,8 @@ class SparseNormal:
         pointers = np.append(0, self._diagonal + 1)
         self._j, self._i = np.divmod(places, m)  # the column and row of each
         upper = sp.csc_matrix((np.ones(len(places)), self._i, pointers), (m, m))
-        small_or_full = m <= DENSE_ORDER or len(places) > FILLING * m * m
-        self._front = m if small_or_full else sparse.front(upper + upper.T)
+        full = m <= DENSE_ORDER or len(places) > FILLING * m * m
+        self._dear = full or sparse.operations(upper + upper.T, most) > most
         self._ldl = sparse.Ldl(upper)
 
     def factor(self, free: Array, rows: Array, theta: Array, dual_reg: Array) -> Inverse | None:
@@ -73,18 +74,16 @@ class SparseNormal:
             kept = (place[i] >= 0) & (place[j] >= 0)
             entries *= kept
             i, j, values = place[i[kept]], place[j[kept]], entries[kept]
-        fills = self._front > FILLING * m
-        wide = self._front > sparse.FRONT_LIMIT
-        if order > DENSE_ORDER and not (fills or wide) and sparse.qdldl():
+        if order > DENSE_ORDER and not self._dear and sparse.qdldl():
             return self._refactor(entries, rows, dual_reg)
         used = values != 0
         per_row = np.count_nonzero(used) / order
-        dense = fills and order <= DENSE_LIMIT and per_row > TREE_PER_ROW
+        dense = self._dear and order <= DENSE_LIMIT and per_row > TREE_PER_ROW
         if dense or order <= DENSE_ORDER:
             M = np.zeros(order * order)
             M[i * order + j] = values
             return cholesky(M.reshape(order, order), dual_reg)
-        if wide and order > DENSE_LIMIT and per_row > 2:
+        if self._dear and order > DENSE_LIMIT and per_row > 2:
             return None
         used &= i != j
         each = np.arange(order)

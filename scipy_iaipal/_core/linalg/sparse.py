@@ -1,20 +1,21 @@
-"""What the sparse factorisations share: SuperLU, the optional `qdldl`, orderings and fill."""
+"""What the sparse factorisations share: SuperLU, the optional `qdldl`, orderings and cost."""
 
 from functools import cache
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import reverse_cuthill_mckee
-from scipy.sparse.linalg import splu
+from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
+from scipy.sparse.linalg import spilu, splu
 
 from ..model.arrays import Array
-from ..model.matrix import ArrayFunction, Matrix
+from ..model.matrix import ArrayFunction, Matrix, ones_at
 from .dense import Singular
 
 Inverse = ArrayFunction  # takes a vector, or several as columns
 
-FRONT_LIMIT = 1000  # a matrix with a wider front is too slow to factor
+DENSE_SPEED = 10.0  # a dense factorisation does so many times more operations a second
+QUICK_ORDERING = 1e11  # with no more operations in its envelope, a pattern is ordered in a second
 LONG_ROW_SCALE = 1e-9  # factor on dense rows, so that partial pivoting leaves them for last
 
 
@@ -81,13 +82,13 @@ class Ldl:
         return np.asarray(self._solver.solve(right))
 
 
-def superlu(M: Any, ordering: str, pivoting: float = 0.0, **settings: Any) -> Any:
+def superlu(M: Any, ordering: str, pivoting: float = 0.0, lu: Any = splu, **settings: Any) -> Any:
     """SuperLU's factors of a CSC matrix with a symmetric pattern; diagonal pivots come first."""
     M.indices = np.asarray(M.indices, np.intc)
     M.indptr = np.asarray(M.indptr, np.intc)
     options = {"SymmetricMode": True} | ({"Equil": False} if settings else {})
     try:
-        return splu(M, ordering, pivoting, options=options, **settings)
+        return lu(M, permc_spec=ordering, diag_pivot_thresh=pivoting, options=options, **settings)
     except RuntimeError:
         raise Singular from None
 
@@ -113,33 +114,71 @@ def is_long(counts: Array, order: int) -> Array:
     return counts > max(16, 10 * order**0.5) / 2
 
 
+def _without_border(pattern: Any) -> tuple[Any, Array]:
+    """A symmetric pattern less its dense rows and columns, and the mask of those."""
+    long = is_long(np.diff(pattern.indptr), pattern.shape[0])
+    return pattern[~long][:, ~long] if long.any() else pattern, long
+
+
 def minimum_degree(pattern: Any) -> Array:
-    """The place of each row of a symmetric CSC pattern in an order with little fill.
+    """The rows of a symmetric pattern, in an order with little fill.
 
     Dense rows go last unseen, since SuperLU would take quadratic time to find that out.
     """
-    long = is_long(np.diff(pattern.indptr), pattern.shape[0])
-    short = np.flatnonzero(~long)
-    part = pattern[short][:, short] if long.any() else pattern
+    part, long = _without_border(pattern)
     dominant = sp.csc_matrix((-np.ones(part.nnz), part.indices, part.indptr), part.shape)
-    dominant = dominant + sp.identity(len(short), format="csc") * (len(short) + 1.0)
-    place = np.empty(len(long), int)
-    place[short] = superlu(dominant, "MMD_AT_PLUS_A", relax=1, panel_size=1).perm_c
-    place[long] = np.arange(len(short), len(long))
-    return place
+    dominant += sp.identity(part.shape[0], format="csc") * (len(long) + 1.0)
+    # Factors that drop every entry cost next to nothing, and show the ordering.
+    place = superlu(dominant, "MMD_AT_PLUS_A", lu=spilu, drop_tol=1, relax=1, panel_size=1).perm_c
+    return np.append(np.flatnonzero(~long)[np.argsort(place)], np.flatnonzero(long))
 
 
-def front(pattern: Any, hub: float = np.inf) -> float:
-    """The typical width of a symmetric pattern's envelope, with its few dense rows as a border.
+def dense_operations(order: int) -> float:
+    """The sparse operations that take as long as a dense factorisation of this order."""
+    return order**3 / 3 / DENSE_SPEED
 
-    A row also counts as dense if it has over `hub` times the usual number of entries.
+
+def operations(pattern: Any, most: float) -> float:
+    """The multiplications in factoring a symmetric pattern with a full diagonal, roughly.
+
+    The analysis goes only as far as it must to show on which side of `most` they are.
     """
-    counts = np.diff(pattern.indptr)
-    keep = np.flatnonzero(~is_long(counts, 4 * len(counts)) & (counts < hub * np.median(counts)))
-    dense_rows = len(counts) - len(keep)
-    if dense_rows > min(FRONT_LIMIT, len(keep)):
-        return float(len(counts))
-    pattern = sp.csr_matrix(pattern[keep][:, keep] if dense_rows else pattern)
-    place = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
-    widths = place - np.minimum.reduceat(place[pattern.indices], pattern.indptr[:-1])
-    return float(np.median(widths)) + len(counts) - len(keep)
+    order = pattern.shape[0]
+    if order**3 / 3 <= most:
+        return float(order**3 / 3)
+    part, long = _without_border(pattern)
+    border = float(long.sum())
+    if 2 * border > order:
+        return border**3 / 3
+    # The envelope bounds the fill. It is quick to find, but far too large on grids and networks.
+    banded = reverse_cuthill_mckee(part, symmetric_mode=True)
+    place = np.argsort(banded)
+    widths = place - np.minimum.reduceat(place[part.indices], part.indptr[:-1]) + border + 1
+    envelope: float = widths.dot(widths) + border**3 / 3
+    if envelope <= most:
+        return envelope
+    if envelope > QUICK_ORDERING:  # half of the pattern may be too dear already
+        half = banded[len(banded) // 2 :]
+        if (least := 2 * operations(part[half][:, half], most / 2)) > most:
+            return least
+    rows = minimum_degree(pattern)
+    return _elimination(sp.csr_array(pattern[rows][:, rows]))
+
+
+def _elimination(pattern: Any) -> float:
+    """The sum of the squared column counts of the factor, to within a factor of two or three.
+
+    Once some rows are eliminated, the last column of each connected set of them has an entry for
+    every neighbour of that set. Half of the remaining rows go at a time, and take that count.
+    """
+    order = pattern.shape[0]
+    total = 0.0
+    done = 0
+    while (order - done) ** 3 > total:
+        cut = (done + order + 1) // 2
+        count, labels = connected_components(pattern[:cut, :cut], directed=False)
+        neighbours = ones_at(labels, np.arange(cut), (count, cut)) @ abs(pattern[:cut, cut:])
+        counts = np.diff(neighbours.indptr)[labels[done:]] + 1.0
+        total += counts.dot(counts)
+        done = cut
+    return total

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from .arrays import Array
 from .functions import Accuracy, ConstraintFunctions, Errors, Jacobian
-from .matrix import Matrix, operator
+from .matrix import DENSE_VARIABLES, Matrix, operator
 
 
 def between(left: Any, middle: Any, right: Any) -> Any:
@@ -30,9 +30,9 @@ def widened(matrix: Matrix, k: int, columns: Any = None) -> Matrix:
             (m, n + k), lambda x: matrix.dot(x[:n]), lambda y: np.pad(matrix.tdot(y), (0, k))
         )
     columns = sp.csr_array((m, k)) if columns is None else columns
-    if matrix.dense:
+    if matrix.dense and min(m, k) <= max(n, DENSE_VARIABLES):
         return Matrix(np.hstack((matrix.data, columns.toarray())))
-    return Matrix(sp.csr_array(sp.hstack((matrix.data, columns))))
+    return Matrix(sp.csr_array(sp.hstack((sp.csr_array(matrix.data), columns))))
 
 
 def widened_errors(errors: Errors | None, k: int) -> Errors | None:

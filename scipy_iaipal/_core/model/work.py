@@ -14,6 +14,8 @@ DEFAULT_MAXITER = 10_000
 INNER_ALLOWANCE = 100_000
 INNER_PER_ITERATION = 100
 HEARTBEAT_SECONDS = 2.0
+MOST_OPERATIONS = 3e10  # in one sparse factorisation, which then takes half a minute
+OPERATIONS_PER_SECOND = 2e8  # of the time that is left; one factorisation takes about a fifth of it
 
 
 @dataclass(slots=True)
@@ -46,6 +48,10 @@ class Work:
     def seconds(self) -> float:
         """Time since the run began."""
         return perf_counter() - self.started
+
+    def affordable(self) -> float:
+        """The most operations that a factorisation may take, since it cannot be stopped."""
+        return min(MOST_OPERATIONS, OPERATIONS_PER_SECOND * (self.maxtime - self.seconds()))
 
     def check_time(self) -> None:
         """Stop at the time limit."""

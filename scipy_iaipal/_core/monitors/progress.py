@@ -3,6 +3,7 @@
 import math
 from enum import Enum, auto
 
+from ..linalg.sparse import dense_operations
 from ..model.arrays import TINY, largest
 from ..model.certificate import Certificate
 from ..model.iterate import Iterate
@@ -11,7 +12,8 @@ from ..model.point import Point
 from ..model.problem import Problem
 from .kinks import KinkMonitor
 
-EARLY = 5  # two concave steps in a row, among so many first ones, mark a concave objective
+EARLY = 5  # a concave step among so many first ones marks a concave objective,
+BENT = 0.2  # if it changes the gradient by this share; a nearly linear f has one good vertex
 WINDOW = 10  # iterations over which progress is judged
 FAST = 100.0  # a run is not slow while they gain this factor
 SLOW_LARGE = 20  # iterations on a large problem before a sparse Hessian is looked for
@@ -19,6 +21,7 @@ SLOW_SMALL = 80  # the same on a small one, with one more for each variable
 DEAR = 10  # and so many more for each variable, before a dense one is differenced
 CRAWL = 40  # the least iterations for which a full Hessian is measured,
 FEW = 100  # and the least variables
+ITERATION = 1000  # operations for each variable in an iteration of L-BFGS, roughly
 AMPLE = 4  # iterations for each variable, in which a quasi-Newton model should have settled
 # With so many constraints, factorisations outweigh given gradients.
 MANY_CONSTRAINTS = 5000
@@ -33,19 +36,19 @@ class Event(Enum):
     """What the iterates show."""
 
     KINKS = auto()  # the gradient of f or of a constraint has jumped more than once
-    CONCAVE = auto()  # on a large problem, f curves down along the first steps
+    CONCAVE = auto()  # f curves down along one of the first steps
     SLOW = auto()  # the residual falls so slowly that a sparse Hessian would pay
     VERY_SLOW = auto()  # a small problem is so slow that even a dense one would
     VALLEY = auto()  # with bounds alone, the Hessian model has had ample time and is still slow
-    ILL_CONDITIONED = auto()  # at its pace, the run would take more gradients than a full Hessian
+    ILL_CONDITIONED = auto()  # at its pace, the run would cost more than with a full Hessian
     STILL_INFEASIBLE = auto()  # the violation has stopped falling
 
 
 class ProgressMonitor:
     """Follows the iterates of one algorithm from its start."""
 
+    iterations_left = math.inf  # at the pace of the later half of the run
     _count = -1
-    _concave = 0
     _earlier = math.inf
     _fall = math.inf
     _least_violation = math.inf
@@ -69,21 +72,11 @@ class ProgressMonitor:
         self.kinks.visit(last.point, iterate, slow=c.optimality > last.optimality / 2)
         if self.kinks.found:
             events.add(Event.KINKS)
-        if self._count <= EARLY and not self._small and self._is_concave(last.point, c.point):
+        if self._count <= EARLY and _is_concave(last.point, c.point):
             events.add(Event.CONCAVE)
         if self.problem.functions is not None and self._is_blocked(last, iterate):
             events.add(Event.STILL_INFEASIBLE)
         return events | self._slowness(c)
-
-    def _is_concave(self, old: Point, new: Point) -> bool:
-        """Whether f has curved down along two steps in a row, by more than errors explain."""
-        if new is old:
-            return False
-        s = new.x - old.x
-        sy = s.dot(new.g - old.g)
-        concave = sy < 0 and sy < -(abs(s) * (old.g_error + new.g_error)).sum()
-        self._concave = self._concave + 1 if concave else 0
-        return self._concave == 2
 
     def _slowness(self, c: Certificate) -> set[Event]:
         """What the fall of the residual shows, at the end of each window of iterations."""
@@ -104,17 +97,18 @@ class ProgressMonitor:
         plain = not (len(c.v) or problem.has_hessian or problem.accuracy.noisy)
         if slow and plain and count >= max(ample, AMPLE * n):
             events.add(Event.VALLEY)
+        lowest = self._lowest[-1]
+        gained = math.log((self._lowest[count // 2] + TINY) / (lowest + TINY))
+        left = math.log((lowest + TINY) / (problem.tol * largest(c.point.g) + TINY))
+        self.iterations_left = count / 2 * left / (gained + TINY)
         if slow and late >= 0:
             dense = small and (problem.has_hessian or late >= DEAR * n)
             events.add(Event.VERY_SLOW if dense else Event.SLOW)
         self._earlier = c.optimality
-        lowest = self._lowest[-1]
-        if count >= CRAWL and n > FEW and lowest > 0:
-            gained = math.log(self._lowest[count // 2] / lowest)  # in the later half of the run
-            left = math.log(lowest / (problem.tol * largest(c.point.g) + TINY))
-            cost = CRAWL if problem.has_hessian and not small else n
-            if count * left > gained * cost:
-                events.add(Event.ILL_CONDITIONED)
+        gradients = CRAWL if problem.has_hessian and not small else n
+        cost = gradients + CRAWL * dense_operations(n) / (ITERATION * n)
+        if count >= CRAWL and n > FEW and 2 * self.iterations_left > cost:
+            events.add(Event.ILL_CONDITIONED)
         return events
 
     def _is_blocked(self, last: Certificate, iterate: Iterate) -> bool:
@@ -132,3 +126,15 @@ class ProgressMonitor:
                 strained |= change > STRAINED * largest(c.point.g)
             self._blocked += strained or abs(self._fall) <= STILL * c.violation
         return self._blocked >= BLOCKED_ITERATIONS
+
+
+def _is_concave(old: Point, new: Point) -> bool:
+    """Whether f curves down along a step, by more than errors explain, and is far from linear."""
+    s = new.x - old.x
+    y = new.g - old.g
+    sy = s.dot(y)
+    if not sy < 0:
+        return False
+    s = abs(s)
+    clear = -sy > (s * (old.g_error + new.g_error)).sum()
+    return bool(clear and s.dot(abs(y)) > BENT * s.dot(abs(old.g)))

@@ -11,7 +11,7 @@ from ..model.arrays import ROUNDING, TINY, Array, any_true, clip, largest, norm
 from .subproblem import TOLERANCE, Step, Subproblem
 
 GAP = 0.03  # duality gap at which to stop, relative to the decrease that is then assured
-MAX_STEPS = 100  # after so many, the interior-point method is the better bet
+MAX_STEPS = 40  # so many cost about as much as the interior-point method, which then takes over
 SHORT = 0.3  # a shorter step shows a nearly singular Newton matrix, which is then regularised
 REGULARISATION = 1e-3  # of that matrix, relatively, times the dual gradient over the step
 SUFFICIENT_ASCENT = 0.1  # share of its derivative that a direction must keep when it is clipped

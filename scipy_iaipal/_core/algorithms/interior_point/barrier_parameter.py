@@ -18,7 +18,7 @@ LAG = 1e-4  # mu stays above this share of the violation, so as not to run ahead
 NEAR = 10.0  # a barrier problem is solved once its error is within so many mu
 DECREASE = 0.2  # the factor on mu in the monotone mode (IPOPT's mu_linear_decrease_factor)
 PATIENCE = 100  # iterations in which the error does not halve, that make a stall
-PATIENCE_AT_END = 4  # and so many, once the path has ended
+PATIENCE_AT_END = 12  # and so many, once the path has ended
 CONVERGED = 1e-11  # the complementarity and relative violation at which the path has ended
 
 

@@ -14,13 +14,18 @@ ends on the active set, where the KKT conditions hold exactly.
 6. If the steps are jammed short of nonlinear constraints, go to 1 in elastic mode. Else go to 2.
 """
 
+import scipy.sparse as sp
+
 from ...hessians.sparse import Hessian, NotSparse
 from ...linalg.dense import Singular
 from ...linalg.kkt import TooDense
+from ...linalg.sparse import as_sparse, operations
 from ...model.certificate import Certificate
 from ...model.iterate import ExitReason, Iterates, Yields
+from ...model.matrix import Matrix
 from ...model.point import Point
 from ...model.problem import Problem
+from ...model.work import Work
 from .barrier_parameter import BarrierParameter
 from .crossover import Crossover
 from .line_search import FilterLineSearch
@@ -32,6 +37,14 @@ ELASTICITIES = 0.0, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8  # the e of `slack_form`, for e
 JAMMED = 0.02  # four steps in a row whose lengths add up to less are jammed
 IDLE = 25  # and so are this many in which the error does not halve
 VIOLATED = 1e-6  # a jam with a smaller scaled violation is put down to rounding
+RUN = 3.0  # a run's 20 or so factorisations, over the operations for an entry in a sparse product
+
+
+def is_cheaper(hessian: Matrix, products: float, work: Work) -> bool:
+    """Whether a run would cost less than so many products with a Hessian of this pattern."""
+    pattern = abs(as_sparse(hessian).data) + sp.identity(hessian.n, format="csr")
+    most = min(products * pattern.nnz / RUN, work.affordable())
+    return operations(pattern, most) <= most
 
 
 def interior_point(problem: Problem, start: Certificate, hessian: Hessian) -> Iterates:

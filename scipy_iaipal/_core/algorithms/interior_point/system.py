@@ -81,7 +81,7 @@ class NewtonSystem:
     def __init__(self, form: SlackForm, hessian: Hessian) -> None:
         self.form = form
         self.hessian = hessian
-        self.kkt = Kkt(form.n, form.m)
+        self.kkt = Kkt(form.n, form.m, form.problem.work.affordable())
         self.dual_reg = REGULARISATION
         self._unknown = np.concatenate((form.free[: form.n], np.ones(form.m, bool)))
 

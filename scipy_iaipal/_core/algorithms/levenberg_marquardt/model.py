@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ...linalg.kkt import HUBS, Kkt, TooDense
-from ...linalg.sparse import as_sparse, front
+from ...linalg.kkt import Kkt, TooDense
+from ...linalg.sparse import as_sparse, is_long, operations
 from ...model.arrays import EPS, TINY, Array, any_true, clip, largest
 from ...model.functions import Errors
 from ...model.matrix import Matrix
@@ -21,6 +21,7 @@ from .subproblem import Subproblem
 DENSE_WORK = 2e7  # m n^2, up to which a sparse Jacobian is faster as an array
 FEW_VARIABLES = 100  # up to here, a wide Jacobian is no faster in its row space
 FEW_ITERATIONS = 100  # of MINRES; factors that cost no more are taken at once
+HUB = 10  # a row with so many times the usual number of entries is a hub
 # A column of J counts as at least so long that a move of its variable by its own size would change
 # the residuals by this share. A step then cannot send a weak variable to where it has no effect.
 LEAST_EFFECT = 0.3
@@ -55,10 +56,12 @@ class Model:
         if not self.dense:
             A = as_sparse(J).data
             augmented = sp.bmat([[sp.identity(J.n), A.T], [A, sp.identity(J.m)]], "csr")
-            plain, bordered = (front(augmented, hub) for hub in HUBS)
-            self._may_pivot = plain <= 2 * bordered  # pivoting would spread a border's fill
-            # Factors take about order front^2 operations, and an iteration has its overhead.
-            worth = (J.m + J.n) * min(plain, bordered) ** 2 / (20 * A.nnz + 5e5)
+            # Pivoting would spread the fill of hubs, such as the cameras of a bundle adjustment.
+            counts = np.diff(augmented.indptr)
+            hubs = (counts > HUB * np.median(counts)) & ~is_long(counts, 4 * len(counts))
+            self._may_pivot = HUB * counts.dot(hubs) < augmented.nnz
+            iteration = 20 * A.nnz + 5e5  # the operations in one of MINRES, with its overhead
+            worth = operations(augmented, FEW_ITERATIONS * iteration) / iteration
             if worth > FEW_ITERATIONS:
                 self._iterations = min(int(worth), 5 * J.n)
         secant = DenseSecant if self.dense and not self.wide else SparseSecant
@@ -84,7 +87,7 @@ class Model:
             errors = np.minimum(errors, columns) * scale
             sub.hessian = DenseHessian(R.data, errors, caution)
         elif not self._iterations:
-            self._kkt = self._kkt or Kkt(R.n, R.m + len(v))
+            self._kkt = self._kkt or Kkt(R.n, R.m + len(v), problem.work.affordable())
             try:
                 sub.hessian = SparseHessian(R, sub.scaled.J, self._kkt, self._may_pivot)
             except TooDense:

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .model.arrays import TINY, Array, largest
+from .model.arrays import CLEAR, TINY, Array, largest
 from .model.certificate import Certificate, certify_start
 from .model.extension import ExtendedAccuracy, ExtendedConstraints, widened
 from .model.functions import Jacobian
@@ -110,6 +110,9 @@ def _least_violation(
     n = len(size)
     iterations = count(1)
     violations = start.violations[m:]
+    # The errors of a linearisation let conflicting constraints seem to meet, far away.
+    rough = isinstance(problem.functions, _Linearisation) and start.point.c_errors
+    reach = CLEAR * largest(size) if rough else np.inf
     if not violations.any() and start.feasible:
         return Restored(start)
     spans = np.maximum(start.point.J.abs_dot(size)[m:], abs(violations)) + TINY
@@ -133,7 +136,7 @@ def _least_violation(
         if left <= enough and largest(c.violations[:m]) <= enough * largest(start.violations):
             found = certify_start(problem, c.x[:n])
             raise _Done(found and Restored(found))
-        if next(iterations) >= ITERATIONS + n:
+        if next(iterations) >= ITERATIONS + n or largest(c.x[:n]) > reach:
             raise _Done(None)
 
     first = certify_start(elastic, elastic.x0)

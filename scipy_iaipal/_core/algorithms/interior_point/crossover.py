@@ -19,10 +19,10 @@ from ..back_off import backed_off_limits
 from .slack_form import State
 from .system import PENALTY_CUT, STABLE, NewtonSystem
 
-FIRST_ERROR = 1e-5  # optimality error at which the first attempt is made
+FIRST_ERROR = 1e-4  # optimality error at which the first attempt is made
 MU_WEIGHT = 100.0  # multiple of mu that counts as error; an early attempt can undo a nonconvex run
 PROGRESS = 30.0  # fall in the error or in mu after which the active set is estimated anew
-CLOSE = 1e-8  # if no active gap and no inactive multiplier is larger, x needs no Newton step
+CLOSE = 1e-8  # at a smaller error x may need no Newton step, and a smaller multiplier is negligible
 STEPS = 8  # the most Newton steps in one attempt
 BACK_OFF = 0.01  # share of its feasibility tolerance by which steps aim inside an inequality
 DUAL_REG = 1e-8  # of the Newton steps
@@ -48,18 +48,16 @@ class Crossover:
         error = max(state.primal_error, state.dual_error, MU_WEIGHT * state.complementarity)
         if error > (FIRST_ERROR**0.5 if last else self._threshold):
             return False
-        self._threshold = error / PROGRESS
+        self._threshold = error / (2 if error < CLOSE else PROGRESS)
 
         # An active bound's gap falls faster than its multiplier, unless that is negligible.
-        size = largest(state.w)
         active = state.gaps / earlier.gaps < state.z / earlier.z
         active &= state.z > np.minimum(CLOSE * state.dual_scale, state.gaps)
-        active |= state.gaps <= ROUNDING * size
+        active |= state.gaps <= ROUNDING * largest(state.w) + CLOSE * state.z
         working_set = form.sides(state.z * active)
-        distances = np.where(active, state.gaps / max(size, 1.0), state.z / state.dual_scale)
 
         yield DerivativeRequest(state.point, noise=False)
-        if last or largest(distances) <= CLOSE:
+        if last or error < CLOSE:
             # A projection keeps y, whose signs a Newton step can spoil under dependent constraints.
             w = form.onto(working_set, state.w)
             point = form.problem.point(w[: form.n])

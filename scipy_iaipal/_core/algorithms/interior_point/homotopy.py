@@ -29,7 +29,7 @@ from .system import REGULARISATION, Step, newton_step
 
 FIRST_GAP = 5.0  # the first duality gap, as a multiple of the change in f over `length`
 CENTRING = 0.8  # share of the gap at which each step aims
-LAST_GAP = 1e-3  # share of the first gap at which the path is left
+LAST_GAP = 1e-4  # share of the first gap at which the path is left
 STEPS = 60  # the most steps; they are short where the path turns
 JAMMED = 0.8  # three steps in a row whose lengths add up to less are jammed
 MANY = 50_000  # with more variables, any of which can cut a step, `JAMMED` falls in proportion

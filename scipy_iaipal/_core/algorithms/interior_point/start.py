@@ -9,7 +9,8 @@ from ...model.point import Point
 from .slack_form import MAX_GRADIENT, SlackForm, State
 from .system import NewtonSystem
 
-BOUND_PUSH = 0.01  # how far inside a bound w starts, relative to the bound or to the box's width
+BOUND_PUSH = 0.01  # how far inside a single bound w starts, relative to that bound or to 1
+BOX_PUSH = 0.1  # the same between two bounds, where it is also the largest share of the width
 JAMMED = 0.1  # a first step that the bounds cut to this length calls for Mehrotra's start
 SHIFT = 1.5  # multiple of the worst violation of a bound by which Mehrotra's start is moved inside
 ELASTIC_MU = 300.0  # elastic mode starts with mu at this multiple of the mean violation
@@ -25,16 +26,17 @@ def first_state(system: NewtonSystem, point: Point) -> State | None:
     return replace(state, y=0 * state.y, z=mu / state.gaps)
 
 
-def interior_start(form: SlackForm, point: Point, push: float = BOUND_PUSH) -> State | None:
+def interior_start(form: SlackForm, point: Point, push: float = 0.0) -> State | None:
     """The state near a point (WB 3.6), or None if a function is not finite there.
 
-    `push` is the least distance from a bound, unless the box is too narrow for that.
+    A `push` is the least distance from a bound, unless the box is too narrow for that.
     """
     n = form.n
     width = form.upper - form.lower
+    share = np.where(width < np.inf, BOX_PUSH, BOUND_PUSH)
 
     def margin(bounds: Array) -> Array:
-        wanted = clip(BOUND_PUSH * abs(bounds), push, BOUND_PUSH * width)
+        wanted = clip(share * abs(bounds), push or share, share * width)
         return np.where(np.isfinite(bounds) & form.free, wanted, 0.0)
 
     lower = form.lower + margin(form.lower)

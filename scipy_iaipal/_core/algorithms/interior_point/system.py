@@ -130,7 +130,7 @@ class NewtonSystem:
         if self.form.linear and self._last_delta < FIRST_DELTA:
             return STABLE
         if not self._last_delta:  # a curvature that shows only late on the path is slight
-            return min(FIRST_DELTA, mu / HARMLESS + STABLE)
+            return min(FIRST_DELTA, mu / HARMLESS + STABLE) if mu else FIRST_DELTA
         return max(self._last_delta / DELTA_DECAY, REGULARISATION)
 
     def solve(
@@ -144,12 +144,12 @@ class NewtonSystem:
         """The step for a target, and that target, after Gondzio's centrality correctors.
 
         Each aims the products gap * z that a longer step would leave far from mu back towards it,
-        and is kept if the step can then be longer. Only the adaptive mode's targets are corrected.
+        and is kept if the step can then be longer.
         """
         residual = state.residual_for(mu)
         step = self.solve(state, target, residual)
         primal, dual = step.lengths
-        for _ in range(CORRECTORS * np.ndim(target)):
+        for _ in range(CORRECTORS):
             if min(primal, dual) > LONG_STEP:
                 break
             gaps = state.gaps + min(1.5 * primal + AMBITION, 1) * step.gaps

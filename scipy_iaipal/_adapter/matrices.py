@@ -68,11 +68,13 @@ class HessianReader(MatrixReader):
         """An n x n matrix or operator."""
         found = super().__call__(value)
         hessian = found.data
-        if self._triangle is None and found.explicit:
+        if not (found.explicit and hessian.size):
+            return hessian
+        if self._triangle is None:
             self._triangle = _is_triangle(hessian)
             if self._triangle:
                 warn(f"Only one triangle of {self.name} is filled. Its mirror image is added.")
-        if self._triangle and found.explicit and _is_triangle(hessian) is not False:
+        if self._triangle and _is_triangle(hessian) is not False:
             return matrix(hessian + hessian.T - sp.diags(hessian.diagonal()), self.name)
         return hessian
 

@@ -45,7 +45,7 @@ class Kkt:
         self._most = most
         self.order = n + m
         self._signs = np.repeat([1.0, -1.0], [n, m])
-        self._pattern = sp.csc_matrix((self.order, self.order))
+        self._keys = np.zeros(0, np.int64)  # column * order + row for each entry, in CSC order
         self._block_patterns: list[tuple[bytes, bytes]] = []  # of the blocks that were last loaded
 
     def load(self, hessians: list[Matrix], factor: float, J: Matrix, row_factors: Array) -> None:
@@ -62,28 +62,28 @@ class Kkt:
             self._locate(rows, np.concatenate([block.indices for block in blocks]))
             self._weights = np.concatenate((np.full(self.n, factor / 2), row_factors))[rows]
         values = self._weights * np.concatenate([block.data for block in blocks])
-        half = np.bincount(self._slots, values, self._pattern.nnz)
+        half = np.bincount(self._slots, values, len(self._keys))
         self._loaded = self._template.like(half + half[self._mirror])
 
     def _locate(self, rows: Array, columns: Array) -> None:
         """Find the slots of these entries. If any is new, enlarge the pattern and analyse it."""
         order = self.order
-        new = sp.csc_matrix((np.ones(len(rows)), (rows, columns)), (order, order))
-        pattern = self._pattern + new + new.T + sp.identity(order, format="csc")
-        if pattern.nnz > self._pattern.nnz:
-            pattern.sort_indices()
-            pattern.data = np.arange(1.0, pattern.nnz + 1)  # each entry holds its slot plus 1
-            self._pattern = pattern
+        keys = columns.astype(np.int64) * order + rows
+        diagonal = np.arange(order) * (order + 1)
+        every = np.sort(np.concatenate((self._keys, diagonal, keys, rows * order + columns)))
+        every = every[np.diff(every, prepend=-1) > 0]
+        self._slots = every.searchsorted(keys)
+        if len(every) > len(self._keys):
+            self._keys = every
+            self._column, self._row = np.divmod(every, order)
+            self._diagonal = every.searchsorted(diagonal)
+            self._mirror = every.searchsorted(self._row * order + self._column)
+            starts = every.searchsorted(np.arange(order + 1) * order)
+            # Each entry of the pattern holds its slot plus 1.
+            pattern = sp.csc_matrix((np.arange(1.0, len(every) + 1), self._row, starts))
             self._template = Matrix(pattern)
-            self._row = pattern.indices
-            self._column = major_indices(pattern)
-            self._diagonal = np.flatnonzero(self._row == self._column)
-            self._mirror = _slots(pattern.T)
             self._factorise = _factoriser(pattern, self._most)
             self._unknown = None
-        self._slots = np.searchsorted(
-            self._column * order + self._row, columns.astype(np.int64) * order + rows
-        )
 
     def factor(self, a: Array, b: Array, unknown: Array) -> bool:
         """Factor, and say whether there are n positive eigenvalues and m negative ones.
@@ -126,12 +126,6 @@ class Kkt:
         return u
 
 
-def _slots(part: Any) -> Array:
-    """For a rearranged part of the pattern, the slot from which each of its CSC entries came."""
-    slots: Array = part.tocsc().sorted_indices().data.astype(np.intp) - 1
-    return slots
-
-
 def _bunch_kaufman(K: Any) -> _Factors:
     """The dense factorisation, by LAPACK."""
     dense = K.toarray()
@@ -149,9 +143,9 @@ def _bunch_kaufman(K: Any) -> _Factors:
 
 def _qdldl(pattern: Any) -> _Factoriser:
     """LDL' by `qdldl`, which keeps its ordering and its symbolic analysis."""
-    upper = sp.triu(pattern, format="csc")
-    slots = _slots(upper)
-    ldl = sparse.Ldl(upper)
+    slots = np.flatnonzero(pattern.indices <= major_indices(pattern))
+    upper = pattern.data[slots], pattern.indices[slots], slots.searchsorted(pattern.indptr)
+    ldl = sparse.Ldl(sp.csc_matrix(upper))
 
     def factor(K: Any) -> _Factors:
         ldl.factor(K.data[slots])
@@ -166,7 +160,7 @@ def _superlu(pattern: Any) -> _Factoriser:
     order = pattern.shape[0] - 1 - sparse.minimum_degree(pattern[::-1, ::-1])
     place = np.argsort(order)
     permuted = pattern[order][:, order].sorted_indices()
-    slots = _slots(permuted)
+    slots = permuted.data.astype(np.intp) - 1
 
     def factor(K: Any) -> _Factors:
         permuted.data = K.data[slots]

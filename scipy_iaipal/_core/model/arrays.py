@@ -66,8 +66,8 @@ def as_slice(index: Array) -> Array | slice:
 
 def major_indices(matrix: Any) -> Array:
     """The row of each stored entry of a CSR matrix, or the column for a CSC one."""
-    counts = np.diff(matrix.indptr)
-    return np.repeat(np.arange(len(counts)), counts)
+    starts = matrix.indptr
+    return np.arange(len(starts) - 1).repeat(starts[1:] - starts[:-1])
 
 
 @lru_cache(maxsize=8)

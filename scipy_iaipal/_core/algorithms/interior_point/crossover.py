@@ -53,7 +53,8 @@ class Crossover:
         # An active bound's gap falls faster than its multiplier, unless that is negligible.
         active = state.gaps / earlier.gaps < state.z / earlier.z
         active &= state.z > np.minimum(CLOSE * state.dual_scale, state.gaps)
-        active |= state.gaps <= ROUNDING * largest(state.w) + CLOSE * state.z
+        # At the very end, rounding blurs those rates, and sizes tell.
+        active |= state.gaps <= ROUNDING * largest(state.w) + (error < CLOSE) * state.z
         working_set = form.sides(state.z * active)
 
         yield DerivativeRequest(state.point, noise=False)

@@ -78,4 +78,4 @@ def _mehrotra_start(system: NewtonSystem, state: State) -> State:
         return state
     gradient_norm = max(form.f_scale * largest(point.g), 1.0)
     z = gradient_norm * np.minimum(push / form.gaps(w), MAX_GRADIENT)
-    return State(form, point, w, state.y, z)
+    return State(form, point, w, state.y.copy(), z)

@@ -76,6 +76,7 @@ class NewtonSystem:
     """The factors at the latest iterate, and the regularisation that they need."""
 
     convex = False  # whether the factors have the inertia of a minimum without delta
+    _y: Array | None = None  # the multipliers for which the matrix is loaded
     _last_delta = 0.0  # the latest one that was not zero
 
     def __init__(self, form: SlackForm, hessian: Hessian) -> None:
@@ -88,8 +89,10 @@ class NewtonSystem:
     def load(self, point: Point, y: Array) -> None:
         """Put the Hessian and the Jacobian at a point into the matrix."""
         form = self.form
-        hessians = self.hessian.at(point, form.multipliers(y))
-        self.kkt.load(hessians, form.f_scale, as_sparse(point.J), form.c_scale)
+        if y is not self._y:  # each point has an array of its own
+            self._y = y
+            hessians = self.hessian.at(point, form.multipliers(y))
+            self.kkt.load(hessians, form.f_scale, as_sparse(point.J), form.c_scale)
 
     def balance(self, point: Point) -> float:
         """The divisor of delta under linear constraints: the size of x over that of a gradient."""
@@ -147,6 +150,7 @@ class NewtonSystem:
         and is kept if the step can then be longer.
         """
         residual = state.residual_for(mu)
+        target = target + ROUNDING * abs(self.form.bound) * state.z  # a smaller gap would be lost
         step = self.solve(state, target, residual)
         primal, dual = step.lengths
         for _ in range(CORRECTORS):

@@ -49,7 +49,7 @@ FULL_ORDER = 3000  # variables and constraints; a dense system of that order tak
 MANY_CONSTRAINTS = 500  # under more, SQP takes too long to find the zeros of an l1 term
 PRODUCTS = 1000  # with the Hessian, that SQP takes on a large problem that is not hard
 PRODUCTS_PER_STEP = 10  # the other work in one of its iterations is worth so many
-FORESIGHT = 2.5  # its pace is not trusted to foretell more than this multiple of its work so far
+FORESIGHT = 2  # its pace is not trusted to foretell more than this multiple of its work so far
 LP_ROWS = 100  # a sparse LP with more is the sooner solved by the interior-point method
 ASIDE = 0.03  # share of their sizes by which variables move, to show whether constraints are linear
 
@@ -296,7 +296,7 @@ class _Run:
         """The work that SQP has yet to do at its pace, in products with a sparse Hessian."""
         assert self.progress is not None
         work = self.problem.work
-        share = min(self.progress.iterations_left / work.nit, FORESIGHT)
+        share = min(self.progress.work_left, FORESIGHT)
         return share * (PRODUCTS_PER_STEP * work.nit + work.ninner)
 
     def _interior_point(self, dense: bool, products: float = np.inf) -> bool:

@@ -36,7 +36,7 @@ def weighted_gram(W: Array, theta: Array, columns: Array | None = None) -> Any:
     for start in range(0, len(theta), BLOCK):
         block = np.s_[start : start + BLOCK]
         half = W[:, block] if columns is None else W.take(columns[block], 1)
-        half = half * theta[block] ** -0.5
+        half = half * np.sqrt(1 / theta[block])
         gram += half.dot(half.T)
     return gram
 

@@ -47,7 +47,7 @@ class Event(Enum):
 class ProgressMonitor:
     """Follows the iterates of one algorithm from its start."""
 
-    iterations_left = math.inf  # at the pace of the later half of the run
+    work_left = math.inf  # as a multiple of that so far, at the pace of the later half of the run
     _count = -1
     _earlier = math.inf
     _fall = math.inf
@@ -85,8 +85,12 @@ class ProgressMonitor:
         count = self._count
         events = set()
         small = self._small
+        lowest = self._lowest[-1] + TINY
+        gained = math.log((self._lowest[count // 2] + TINY) / lowest)
+        left = math.log(lowest / (problem.tol * largest(c.point.g) + TINY))
+        self.work_left = left / (2 * gained + TINY)
         many = problem.A.m >= MANY_CONSTRAINTS and problem.f.exact and not small
-        if many and problem.work.ninner > FACTORISATIONS:
+        if many and problem.work.ninner * min(self.work_left, 1) > FACTORISATIONS:
             events.add(Event.SLOW)
         if count % WINDOW:
             return events
@@ -97,17 +101,13 @@ class ProgressMonitor:
         plain = not (len(c.v) or problem.has_hessian or problem.accuracy.noisy)
         if slow and plain and count >= max(ample, AMPLE * n):
             events.add(Event.VALLEY)
-        lowest = self._lowest[-1]
-        gained = math.log((self._lowest[count // 2] + TINY) / (lowest + TINY))
-        left = math.log((lowest + TINY) / (problem.tol * largest(c.point.g) + TINY))
-        self.iterations_left = count / 2 * left / (gained + TINY)
         if slow and late >= 0:
             dense = small and (problem.has_hessian or late >= DEAR * n)
             events.add(Event.VERY_SLOW if dense else Event.SLOW)
         self._earlier = c.optimality
         gradients = CRAWL if problem.has_hessian and not small else n
         cost = gradients + CRAWL * dense_operations(n) / (ITERATION * n)
-        if count >= CRAWL and n > FEW and 2 * self.iterations_left > cost:
+        if count >= CRAWL and n > FEW and 2 * count * self.work_left > cost:
             events.add(Event.ILL_CONDITIONED)
         return events
 

@@ -15,9 +15,9 @@ from .diagonal import DiagonalModel
 from .diagonal_estimate import DiagonalEstimate
 from .pair import DECAY, Pair
 
-PAIRS = 10  # that are kept
-MANY_PAIRS = 30  # that are kept if they cost little
-FEW_VARIABLES = 2000  # up to this many, pairs cost little
+# The number of pairs that are kept, for up to so many variables. Beyond the processor's cache,
+# each pair costs more time than it saves.
+PAIRS = (2000, 30), (200_000, 10), (np.inf, 5)
 SEPARABLE = 0.25  # share of y that the diagonal of a separable f may miss
 CONCAVE_FLOOR = 0.3  # least theta over |y| after concave steps; any lower makes the dual a hard LP
 
@@ -27,7 +27,7 @@ class LimitedModel(DiagonalModel):
 
     def __init__(self, n: int, theta: float, work: Work) -> None:
         super().__init__(n, theta, work)
-        rows = 2 * (MANY_PAIRS if n <= FEW_VARIABLES else PAIRS)
+        rows = 2 * next(pairs for most, pairs in PAIRS if n <= most)
         self._W = np.empty((rows, n))
         self._N = np.zeros((rows, rows))
         self._count = 0  # pairs since all were last dropped

@@ -6,8 +6,6 @@ after each, as the primal-dual active-set method of Hintermueller, Ito and Kunis
 A working set has an entry for each of w: -1 on its lower bound, 1 on its upper bound, or else 0.
 """
 
-from collections import deque
-
 import numpy as np
 
 from ...linalg.dense import Singular
@@ -32,19 +30,18 @@ DIVERGED = 1e3  # growth of the error at which an attempt is given up
 class Crossover:
     """Decides when to make an attempt, and makes it."""
 
+    _threshold = FIRST_ERROR
+
     def __init__(self, system: NewtonSystem) -> None:
         self.system = system
         self.form = system.form
-        self._threshold = FIRST_ERROR
-        self._path: deque[State] = deque(maxlen=3)  # earlier states, with mu falling along them
 
-    def attempt(self, state: State, last: bool) -> Yields[bool]:
+    def attempt(self, earlier: State, state: State, last: bool) -> Yields[bool]:
         """Make an attempt, if one is due; True if an iterate seems to pass.
 
-        The `last` attempt is due at a larger error.
+        The state follows the `earlier` one. The `last` attempt is due at a larger error.
         """
         form = self.form
-        earlier = self._earlier(state)
         error = max(state.primal_error, state.dual_error, MU_WEIGHT * state.complementarity)
         if error > (FIRST_ERROR**0.5 if last else self._threshold):
             return False
@@ -68,14 +65,6 @@ class Crossover:
         if last and not passed:  # the next algorithm should not start where those steps ended
             yield form.iterate(state.point, state.y, interior=True)
         return passed
-
-    def _earlier(self, state: State) -> State:
-        """Record a state, and return the latest one with a far larger mu, or else the oldest."""
-        path = self._path
-        mu = state.complementarity
-        if not path or not 1 <= path[-1].complementarity / (mu or 1.0) <= PROGRESS**0.5:
-            path.append(state)
-        return next((old for old in reversed(path) if old.complementarity > PROGRESS * mu), path[0])
 
     def _newton_steps(
         self, point: Point, y: Array, working_set: Array, error: float

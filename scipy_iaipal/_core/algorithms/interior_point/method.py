@@ -72,10 +72,11 @@ def _follow_path(system: NewtonSystem, state: State) -> Yields[Point | None]:
     crossover = Crossover(system)
     line_search = FilterLineSearch(system, state)
     lengths = line_search.lengths
+    earlier = state
     while True:
         # Step 2.
         stalled = barrier.stalled(state)
-        if (yield from crossover.attempt(state, stalled)) or stalled:
+        if (yield from crossover.attempt(earlier, state, stalled)) or stalled:
             return None
         # Step 3.
         affine = system.factor(state, barrier.mu)
@@ -94,4 +95,4 @@ def _follow_path(system: NewtonSystem, state: State) -> Yields[Point | None]:
             return None
         ray = form.multipliers(new.y - state.y)
         yield form.iterate(new.point, new.y, system.dual_reg, interior=True, ray=ray)
-        state = new
+        earlier, state = state, new

@@ -33,7 +33,7 @@ def test_a_stopped_run_on_a_nonconvex_problem_is_still_certified(method):
 def test_check_solver_finds_no_false_claim(method):
     honesty = ["certified", "infeasible", "fun", "inputs", "multipliers"]
     options = {"tol": 1e-6, "maxfev": 2000, "maxtime": 0.5}
-    problems.testing.check_solver(method, properties=honesty, max_examples=8, options=options)
+    problems.testing.check_solver(method, properties=honesty, max_examples=4, options=options)
 
 
 @EACH

@@ -126,10 +126,11 @@ class _Run:
             return
         if warm and warm.kinked and self._nonsmooth("warm start"):
             return
+        products = max(PRODUCTS, 10 * len(c.x) ** 0.5)  # as on a square grid, if that is more
         if (
             self.suits_barrier
             and _looks_sparse(problem, c)
-            and self._interior_point(False, PRODUCTS)
+            and self._interior_point(False, products)
         ):
             return
         many_kinks = problem.h.base.weights is not None and problem.A.m > MANY_CONSTRAINTS

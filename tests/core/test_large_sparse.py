@@ -48,8 +48,9 @@ def exact_operations(pattern):
     "pattern",
     [laplacian(400), laplacian(20, 20), laplacian(8, 8, 8), *map(graph, ["tree", "random", "fan"])],
 )
-def test_the_predicted_operations_are_near_those_of_elimination(pattern):
-    assert 1 / 3 < sparse.operations(pattern, 0) / exact_operations(pattern) < 3
+def test_the_predicted_operations_are_near_those_of_elimination(pattern, monkeypatch):
+    monkeypatch.setattr(sparse, "HOPELESS", np.inf)
+    assert 1 / 3 < sparse.operations(pattern, 1) / exact_operations(pattern) < 3
 
 
 def test_a_part_of_a_pattern_can_show_that_it_is_too_dear(monkeypatch):

@@ -184,7 +184,8 @@ def test_the_central_path_ends_once_f_is_still_at_feasible_points(fall, ends):
 
 def first_mu(gap, z, dgap, dz):
     """The barrier parameter after an affine-scaling step of full length."""
-    one, fields = np.ones(1), {"primal_error": 0, "theta": 0, "point": SimpleNamespace(f=0)}
+    one, fields = np.ones(1), {"primal_error": 0, "dual_error": 0, "theta": 0}
+    fields |= {"point": SimpleNamespace(f=0), "form": SimpleNamespace(linear=True)}
     state = SimpleNamespace(complementarity=gap * z, gaps=gap * one, z=z * one, **fields)
     barrier = BarrierParameter(state)
     barrier.update(state, SimpleNamespace(gaps=dgap * one, z=dz * one, lengths=(1, 1)), True)

@@ -22,7 +22,7 @@ class DiagonalModel:
     def systems(self, J: Matrix) -> DiagonalSystems:
         """The factorisations for J, analysed once."""
         if self._systems is None or self._systems.J is not J:
-            self._systems = DiagonalSystems(J, self.work)
+            self._systems = DiagonalSystems(J, self.work, self._systems)
         return self._systems
 
     def is_diagonal(self) -> bool:

@@ -87,26 +87,27 @@ class DiagonalSystems:
     last: Face | None = None
     _normal: SparseNormal | None = None
     _augmented: Kkt | None = None
+    _iterative = False  # whether conjugate gradients have had to do
+    _slow = False  # whether they were slow, so that factors are worth any affordable cost
 
-    def __init__(self, J: Matrix, work: Work) -> None:
+    def __init__(self, J: Matrix, work: Work, last: "DiagonalSystems | None" = None) -> None:
+        """The `last` one is for an earlier Jacobian, whose factors would have cost the same."""
         self.J = J
         self.work = work
         self._last_key: list[bytes] = []
         self._whole = J.data if J.dense else sp.csc_array(J.data)
+        if last:
+            self._iterative, self._slow = last._iterative, last._slow
         if not J.dense and J.m:
             self._whole.sort_indices()
             self._counts = np.diff(self._whole.indptr).astype(float)
-            self._analyse(CG_OPERATIONS * J.data.nnz)
+            self._analyse()
 
-    def _analyse(self, most: float) -> None:
-        """Prepare sparse factors that beat dense ones, or else take the `most` operations."""
+    def _analyse(self) -> None:
+        """Prepare sparse factors, if they beat dense ones or else conjugate gradients."""
         J = self.J
-        self._most = most
-        most = (
-            sparse.dense_operations(J.m)
-            if J.m <= DENSE_LIMIT
-            else min(most, self.work.affordable())
-        )
+        most = min(np.inf if self._slow else CG_OPERATIONS * J.data.nnz, self.work.affordable())
+        most = sparse.dense_operations(J.m) if J.m <= DENSE_LIMIT else most * (not self._iterative)
         limit = CROWDED if J.m > DENSE_ORDER else CROWDED_FEW_ROWS
         if self._counts.dot(self._counts) <= limit * J.data.nnz:
             self._normal = SparseNormal(self._whole, most)
@@ -154,6 +155,7 @@ class DiagonalSystems:
 
         If they prove slow, later faces are factored at any cost that the run can afford.
         """
+        self._iterative = True
         J = face.J
         theta = face.theta
         dual_reg = face.dual_reg
@@ -167,8 +169,9 @@ class DiagonalSystems:
             self.work.check_time()
             size = largest(b) or 1.0
             q, unfinished = cg(M, b / size, M=sp.diags(1 / diagonal), atol=0, maxiter=CG_STEPS)
-            if unfinished and self._most < np.inf:
-                self._analyse(np.inf)
+            if unfinished and not self._slow:
+                self._iterative, self._slow = False, True
+                self._analyse()
             return size * q
 
         return by_columns(inverse)

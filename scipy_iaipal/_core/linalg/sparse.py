@@ -16,6 +16,8 @@ Inverse = ArrayFunction  # takes a vector, or several as columns
 
 DENSE_SPEED = 10.0  # a dense factorisation does so many times more operations a second
 QUICK_ORDERING = 1e11  # with no more operations in its envelope, a pattern is ordered in a second
+HOPELESS = 100.0  # only trees and some networks take so many times fewer than their envelope has
+HUB = 20  # a row with so many times the usual number of entries is a hub
 LONG_ROW_SCALE = 1e-9  # factor on dense rows, so that partial pivoting leaves them for last
 
 
@@ -99,15 +101,16 @@ def is_long(counts: Array, order: int) -> Array:
 
 
 def _without_border(pattern: Any) -> tuple[Any, Array]:
-    """A symmetric pattern less its dense rows and columns, and the mask of those."""
-    long = is_long(np.diff(pattern.indptr), pattern.shape[0])
+    """A symmetric pattern less its dense rows and its hubs, and the mask of those."""
+    counts = np.diff(pattern.indptr)
+    long = is_long(counts, len(counts)) | (counts > HUB * np.median(counts))
     return pattern[~long][:, ~long] if long.any() else pattern, long
 
 
 def minimum_degree(pattern: Any) -> Array:
     """The rows of a symmetric pattern, in an order with little fill.
 
-    Dense rows go last unseen, since SuperLU would take quadratic time to find that out.
+    Dense rows and hubs go last unseen, since SuperLU would take quadratic time to find that out.
     """
     part, long = _without_border(pattern)
     dominant = sp.csc_matrix((-np.ones(part.nnz), part.indices, part.indptr), part.shape)
@@ -128,7 +131,7 @@ def operations(pattern: Any, most: float) -> float:
     The analysis goes only as far as it must to show on which side of `most` they are.
     """
     order = pattern.shape[0]
-    if order**3 / 3 <= most:
+    if not 0 < most < order**3 / 3:
         return float(order**3 / 3)
     part, long = _without_border(pattern)
     border = float(long.sum())
@@ -141,9 +144,10 @@ def operations(pattern: Any, most: float) -> float:
     envelope: float = widths.dot(widths) + border**3 / 3
     if envelope <= most:
         return envelope
-    if envelope > QUICK_ORDERING:  # half of the pattern may be too dear already
-        half = banded[len(banded) // 2 :]
-        if (least := 2 * operations(part[half][:, half], most / 2)) > most:
+    # Ordering a pattern with much fill is slow itself, so a part that is too dear is sought first.
+    if envelope > min(HOPELESS * most, QUICK_ORDERING):
+        rows = banded[len(banded) // 3 :]
+        if (least := 2 * operations(part[rows][:, rows], most / 2)) > most:
             return least
     rows = minimum_degree(pattern)
     return _elimination(sp.csr_array(pattern[rows][:, rows]))

@@ -10,10 +10,12 @@ from ..model.iterate import Iterate
 from ..model.matrix import DENSE_VARIABLES
 from ..model.point import Point
 from ..model.problem import Problem
+from .consistency import trapezoid_miss
 from .kinks import KinkMonitor
 
 EARLY = 5  # a concave step among so many first ones marks a concave objective,
 BENT = 0.2  # if it changes the gradient by this share; a nearly linear f has one good vertex
+QUADRATIC = 1e-8  # share of that change within which the trapezoid rule shows f to be quadratic
 WINDOW = 10  # iterations over which progress is judged
 FAST = 100.0  # a run is not slow while they gain this factor
 SLOW_LARGE = 20  # iterations on a large problem before a sparse Hessian is looked for
@@ -49,6 +51,7 @@ class ProgressMonitor:
 
     work_left = math.inf  # as a multiple of that so far, at the pace of the later half of the run
     _count = -1
+    _concave = False  # whether the last step was
     _earlier = math.inf
     _fall = math.inf
     _least_violation = math.inf
@@ -72,11 +75,26 @@ class ProgressMonitor:
         self.kinks.visit(last.point, iterate, slow=c.optimality > last.optimality / 2)
         if self.kinks.found:
             events.add(Event.KINKS)
-        if self._count <= EARLY and _is_concave(last.point, c.point):
+        if self._count <= EARLY and self._is_concave(last.point, c.point):
             events.add(Event.CONCAVE)
         if self.problem.functions is not None and self._is_blocked(last, iterate):
             events.add(Event.STILL_INFEASIBLE)
         return events | self._slowness(c)
+
+    def _is_concave(self, old: Point, new: Point) -> bool:
+        """Whether f curves down along a step, by more than errors explain, and is far from linear.
+
+        Any f but a quadratic may flatten out far away, and counts only on a large problem, and if
+        it curved down along the last step too.
+        """
+        s = new.x - old.x
+        sy = s.dot(new.g - old.g)
+        again = self._concave and not self._small
+        self._concave = sy < 0 and sy < -(abs(s) * (old.g_error + new.g_error)).sum()
+        if not self._concave:
+            return False
+        miss, change = trapezoid_miss(old, new)
+        return change > BENT * abs(s).dot(abs(old.g)) and (again or miss < QUADRATIC * change)
 
     def _slowness(self, c: Certificate) -> set[Event]:
         """What the fall of the residual shows, at the end of each window of iterations."""
@@ -126,15 +144,3 @@ class ProgressMonitor:
                 strained |= change > STRAINED * largest(c.point.g)
             self._blocked += strained or abs(self._fall) <= STILL * c.violation
         return self._blocked >= BLOCKED_ITERATIONS
-
-
-def _is_concave(old: Point, new: Point) -> bool:
-    """Whether f curves down along a step, by more than errors explain, and is far from linear."""
-    s = new.x - old.x
-    y = new.g - old.g
-    sy = s.dot(y)
-    if not sy < 0:
-        return False
-    s = abs(s)
-    clear = -sy > (s * (old.g_error + new.g_error)).sum()
-    return bool(clear and s.dot(abs(y)) > BENT * s.dot(abs(old.g)))

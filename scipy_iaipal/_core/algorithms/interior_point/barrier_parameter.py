@@ -14,7 +14,7 @@ from .system import Step
 
 MIN_MU = 1e-17  # below it, the products gap * z are all rounding
 MIN_CENTRING = 1e-3  # the least factor on mu in one step, since the Hessian may be inexact
-LAG = 1e-4  # mu stays above this share of the violation, so as not to run ahead of it
+LAG = 1e-4  # mu stays above this share of the violation, and in a QP of the dual error
 NEAR = 10.0  # a barrier problem is solved once its error is within so many mu
 DECREASE = 0.2  # the factor on mu in the monotone mode (IPOPT's mu_linear_decrease_factor)
 PATIENCE = 100  # iterations in which the error does not halve, that make a stall
@@ -73,6 +73,6 @@ class BarrierParameter:
         now = state.complementarity
         predicted = float((state.gaps + dgaps) @ (state.z + dz)) / len(dz)
         centring = max(min(predicted / (now + TINY), 1.0) ** 3, MIN_CENTRING)
-        floor = min(now, LAG * state.primal_error)
+        floor = min(now, LAG * max(state.primal_error, state.form.linear * state.dual_error))
         self.mu = max(centring * now, floor, MIN_MU)
         return self.mu - dgaps * dz

@@ -39,7 +39,7 @@ class Crossover:
     def attempt(self, earlier: State, state: State, last: bool) -> Yields[bool]:
         """Make an attempt, if one is due; True if an iterate seems to pass.
 
-        The state follows the `earlier` one. The `last` attempt is due at a larger error.
+        The `earlier` state has a larger mu. The `last` attempt is due at a larger error.
         """
         form = self.form
         error = max(state.primal_error, state.dual_error, MU_WEIGHT * state.complementarity)

@@ -40,13 +40,13 @@ def suits_homotopy(problem: Problem, start: Point) -> bool:
     """Whether there is a central path, and the start may be given up for it.
 
     A small problem keeps a start that was chosen with care, as opposed to equal entries or the
-    centre of the box. So does one whose gradients are differences.
+    centre of the box.
     """
     h = problem.h
     x = start.x
     bounded = (np.isfinite(h.lower) | np.isfinite(h.upper)).all()
     plain = np.ptp(x) == 0 or np.allclose(x - h.lower, h.upper - x, atol=0)
-    worth = len(x) > DENSE_VARIABLES or (len(x) >= FEW and plain and start.exact)
+    worth = len(x) > DENSE_VARIABLES or (len(x) >= FEW and plain)
     return bool(problem.functions is None and problem.warm is None and bounded and worth)
 
 

@@ -33,10 +33,10 @@ from .slack_form import SlackForm, State
 from .start import first_state
 from .system import NewtonSystem
 
-ELASTICITIES = 0.0, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8  # the e of `slack_form`, for each start in turn
+ELASTICITIES = 0.0, 1e-4, 1e-5, 1e-6  # the e of `slack_form`, for each start in turn
 JAMMED = 0.02  # four steps in a row whose lengths add up to less are jammed
 IDLE = 25  # and so are this many in which the error does not halve
-VIOLATED = 1e-6  # a jam with a smaller scaled violation is put down to rounding
+VIOLATED = 1e-4  # once the scaled violation has been smaller, the constraints are not to blame
 RUN = 3.0  # a run's 20 or so factorisations, over the operations for an entry in a sparse product
 
 
@@ -73,6 +73,7 @@ def _follow_path(system: NewtonSystem, state: State) -> Yields[Point | None]:
     line_search = FilterLineSearch(system, state)
     lengths = line_search.lengths
     earlier = state
+    least = state.primal_error
     while True:
         # Step 2.
         stalled = barrier.stalled(state)
@@ -89,10 +90,13 @@ def _follow_path(system: NewtonSystem, state: State) -> Yields[Point | None]:
             continue
         # Step 6.
         jammed = new is None or sum(lengths) < JAMMED or barrier.least_error.age > IDLE
-        if jammed and not form.linear and state.primal_error > VIOLATED:
+        if jammed and not form.linear and least > VIOLATED:
             return state.point
         if new is None:
             return None
         ray = form.multipliers(new.y - state.y)
         yield form.iterate(new.point, new.y, system.dual_reg, interior=True, ray=ray)
-        earlier, state = state, new
+        least = min(least, new.primal_error)
+        if new.complementarity < state.complementarity / 2:
+            earlier = state
+        state = new

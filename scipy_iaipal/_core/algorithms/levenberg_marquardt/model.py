@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...linalg.kkt import Kkt, TooDense
-from ...linalg.sparse import as_sparse, is_long, operations
+from ...linalg.sparse import HUB, as_sparse, is_long, operations
 from ...model.arrays import EPS, TINY, Array, any_true, clip, largest
 from ...model.functions import Errors
 from ...model.matrix import Matrix
@@ -21,7 +21,6 @@ from .subproblem import Subproblem
 DENSE_WORK = 2e7  # m n^2, up to which a sparse Jacobian is faster as an array
 FEW_VARIABLES = 100  # up to here, a wide Jacobian is no faster in its row space
 FEW_ITERATIONS = 100  # of MINRES; factors that cost no more are taken at once
-HUB = 10  # a row with so many times the usual number of entries is a hub
 # A column of J counts as at least so long that a move of its variable by its own size would change
 # the residuals by this share. A step then cannot send a weak variable to where it has no effect.
 LEAST_EFFECT = 0.3
@@ -60,7 +59,7 @@ class Model:
             counts = np.diff(augmented.indptr)
             hubs = (counts > HUB * np.median(counts)) & ~is_long(counts, 4 * len(counts))
             self._may_pivot = HUB * counts.dot(hubs) < augmented.nnz
-            iteration = 20 * A.nnz + 5e5  # the operations in one of MINRES, with its overhead
+            iteration = 4 * A.nnz + 1e5  # the operations in one of MINRES, with its overhead
             worth = operations(augmented, FEW_ITERATIONS * iteration) / iteration
             if worth > FEW_ITERATIONS:
                 self._iterations = min(int(worth), 5 * J.n)

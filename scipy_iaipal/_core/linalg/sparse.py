@@ -17,7 +17,7 @@ Inverse = ArrayFunction  # takes a vector, or several as columns
 DENSE_SPEED = 10.0  # a dense factorisation does so many times more operations a second
 QUICK_ORDERING = 1e11  # with no more operations in its envelope, a pattern is ordered in a second
 HOPELESS = 100.0  # only trees and some networks take so many times fewer than their envelope has
-HUB = 20  # a row with so many times the usual number of entries is a hub
+HUB = 10  # a row with so many times the usual number of entries is a hub
 LONG_ROW_SCALE = 1e-9  # factor on dense rows, so that partial pivoting leaves them for last
 
 

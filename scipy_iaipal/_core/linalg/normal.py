@@ -31,7 +31,7 @@ def cholesky(M: Array, dual_reg: Array) -> Inverse:
             break
     else:
         raise Singular
-    return lambda b: np.asarray(dpotrs(factor, b, lower=True)[0])
+    return lambda b: dpotrs(factor, b, lower=True)[0]
 
 
 class SparseNormal:

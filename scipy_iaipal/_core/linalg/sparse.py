@@ -87,7 +87,7 @@ def pivoted_inverse(M: Any, pivoting: float) -> Inverse:
     long = is_long(np.diff(M.indptr), M.shape[0])
     scale = sp.diags(np.where(long, LONG_ROW_SCALE, 1.0), format="csr")
     factors = superlu(sp.csc_array(scale @ M), "COLAMD", pivoting)
-    return lambda right: np.asarray(factors.solve(scale @ right))
+    return lambda right: factors.solve(scale @ right)
 
 
 def as_sparse(matrix: Matrix) -> Matrix:

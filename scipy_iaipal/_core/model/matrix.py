@@ -120,7 +120,7 @@ class Matrix:
             unit = self.data / tops[:, None]
             return np.asarray(tops * np.sqrt(np.einsum("ij,ij->i", unit, unit)))
         sums = np.maximum(self.lengths(), TINY)  # so that squares cannot overflow
-        return np.asarray(sums * self.scaled(1 / sums).mapped(np.square).lengths() ** 0.5)
+        return sums * self.scaled(1 / sums).mapped(np.square).lengths() ** 0.5
 
     def unit_factors(self) -> Array:
         """The factors that give the rows unit norm; 1 for a row of zeros."""

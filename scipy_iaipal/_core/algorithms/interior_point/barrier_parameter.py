@@ -44,15 +44,16 @@ class BarrierParameter:
         converged = violation < CONVERGED and (complementary or settled)
         return self.least_error.age > (PATIENCE_AT_END if converged else PATIENCE)
 
-    def update(self, state: State, affine: Step, trusted: bool) -> ArrayOrFloat:
+    def update(self, state: State, affine: Step, convex: bool) -> ArrayOrFloat:
         """Set mu, and return the products gap * z at which the next step aims.
 
-        The affine-scaling step is `trusted` unless the Hessian was corrected, or steps are tiny.
+        Unless the problem is `convex` here, the affine-scaling step is that of a corrected Hessian,
+        and predicts nothing.
         """
         if not len(state.z):
             return 0.0
         f = state.point.f
-        progress = trusted and all(f < a or state.theta < b for a, b in self._filter)
+        progress = convex and all(f < a or state.theta < b for a, b in self._filter)
         if self.adaptive:
             if not progress:
                 self.adaptive = False

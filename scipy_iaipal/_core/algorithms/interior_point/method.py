@@ -71,7 +71,6 @@ def _follow_path(system: NewtonSystem, state: State) -> Yields[Point | None]:
     barrier = BarrierParameter(state)
     crossover = Crossover(system)
     line_search = FilterLineSearch(system, state)
-    lengths = line_search.lengths
     earlier = state
     least = state.primal_error
     while True:
@@ -82,14 +81,14 @@ def _follow_path(system: NewtonSystem, state: State) -> Yields[Point | None]:
         # Step 3.
         affine = system.factor(state, barrier.mu)
         # Steps 4 and 5.
-        target = barrier.update(state, affine, system.convex and lengths[-1] > JAMMED)
+        target = barrier.update(state, affine, system.convex)
         try:
             new = line_search.search(state, barrier.mu, target)
         except Singular:
             system.lower_penalty()
             continue
         # Step 6.
-        jammed = new is None or sum(lengths) < JAMMED or barrier.least_error.age > IDLE
+        jammed = new is None or sum(line_search.lengths) < JAMMED or barrier.least_error.age > IDLE
         if jammed and not form.linear and least > VIOLATED:
             return state.point
         if new is None:

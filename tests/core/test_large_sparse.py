@@ -145,7 +145,7 @@ def test_a_sparse_linear_program_from_its_gradient(seed):
     assert result.fun == pytest.approx(linprog(c, A_eq=A, b_eq=b).fun, rel=1e-7)
 
 
-@pytest.mark.parametrize("first", [-2.0, -5.0])
+@pytest.mark.parametrize("first", [-5.0, -9.0])
 def test_elastic_mode_frees_steps_that_the_bounds_jam(first):
     """Copies of Waechter and Biegler's example, which defeats steps that keep c linearised."""
     k = 30
@@ -190,3 +190,15 @@ def test_a_chosen_start_of_a_small_problem_is_kept():
         case = box_qp(seed, np.linspace(0.4, 0.6, 50) ** 2)
         assert iaipal(**case, callback=lambda x, state: routes.add(state.route)).success
     assert routes == {"newton"}
+
+
+@pytest.mark.parametrize("upper", [20, 100])
+def test_wells_are_not_left_for_the_plateau_at_the_centre_of_the_box(upper):
+    centres = np.linspace(1.8, 2.6, 30)
+
+    def fun(x):
+        wells = np.exp(-((x - centres) ** 2))
+        return -wells.sum(), 2 * (x - centres) * wells
+
+    result = minimize(fun, np.ones(30), jac=True, bounds=Bounds(0, upper), method=iaipal)
+    assert result.success and result.x == pytest.approx(centres, abs=1e-5)

@@ -17,7 +17,8 @@ def test_a_release_without_pivots_or_triangles_is_passed_over(monkeypatch, solve
     assert sparse.qdldl.__wrapped__() is None
 
 
-def test_a_zero_pivot_is_noticed_wherever_it_falls():
+@pytest.mark.parametrize("reads_pivots", [False, True])
+def test_a_zero_pivot_is_noticed_wherever_it_falls(reads_pivots):
     rng, n = np.random.RandomState(0), 7
     upper = sp.csc_matrix(np.triu(rng.rand(n, n) < 0.4) + np.eye(n))
     columns = np.repeat(np.arange(n), np.diff(upper.indptr))
@@ -29,8 +30,8 @@ def test_a_zero_pivot_is_noticed_wherever_it_falls():
         for _ in range(2):  # the same matrix again leaves the factors as a failure would
             ldl.factor(entries.copy())
             np.testing.assert_allclose(M @ ldl.solve(np.ones(n)), 1)
-            assert ldl.pivots().prod() == pytest.approx(np.linalg.det(M))
+            if reads_pivots:
+                assert ldl.pivots().prod() == pytest.approx(np.linalg.det(M))
         for _ in range(2):
-            ldl.factor(entries * (rows != zero) * (columns != zero))
             with pytest.raises(Singular):
-                ldl.pivots()
+                ldl.factor(entries * (rows != zero) * (columns != zero))

@@ -37,31 +37,47 @@ class Ldl:
     """LDL' by `qdldl`, for matrices whose upper triangle has a fixed CSC pattern."""
 
     _solver: Any = None
+    _pivots: Array | None = None  # of the present factors, once they have been read
+    _last = 0  # the row that is eliminated last
 
     def __init__(self, upper: Any) -> None:
         self._upper = upper
+        self._corner = np.nan  # the inverse of its pivot, where that is known
 
     def factor(self, entries: Array) -> None:
-        """Factor the matrix with these entries in its upper triangle.
-
-        An update stops at a zero pivot without a word, so unless the matrix is positive definite,
-        the caller must look at the `pivots`.
-        """
+        """Factor the matrix with these entries in its upper triangle."""
         self._upper.data = entries
+        wanted = self._pivots is not None  # whether the caller read the last pivots
+        self._pivots = None
         try:
             if self._solver is None:
                 self._solver = qdldl().Solver(self._upper, upper=True)
-            else:
-                self._solver.update(self._upper, upper=True)
+                self._last = self._solver.factors()[2][-1]
+                return
+            self._solver.update(self._upper, upper=True)
         except (RuntimeError, ValueError):
             raise Singular from None
+        # `update` stops at a zero pivot without a word. Reading the pivots copies all of L, so
+        # unless the caller wants them anyway, first see whether it reached the last row.
+        before = self._corner
+        self._corner = np.nan if wanted else self._read_corner()
+        reached_last_row = abs(self._corner - before) > 0
+        if not reached_last_row and not self._read_pivots(wanted).all():
+            raise Singular
+
+    def _read_corner(self) -> float:
+        unit = np.zeros(self._upper.shape[0])
+        unit[self._last] = 1.0
+        return float(self.solve(unit)[self._last])
+
+    def _read_pivots(self, keep: bool) -> Array:
+        pivots = np.asarray(self._solver.factors()[1])
+        self._pivots = pivots if keep else None
+        return pivots
 
     def pivots(self) -> Array:
-        """The diagonal of D, at the cost of a copy of L. Raises `Singular` if one is zero."""
-        pivots: Array = self._solver.factors()[1]
-        if not pivots.all():
-            raise Singular
-        return pivots
+        """The diagonal of D."""
+        return self._read_pivots(keep=True) if self._pivots is None else self._pivots
 
     def solve(self, right: Array) -> Array:
         """The solution for one right-hand side."""

@@ -36,6 +36,7 @@ from .system import NewtonSystem
 ELASTICITIES = 0.0, 1e-4, 1e-5, 1e-6  # the e of `slack_form`, for each start in turn
 JAMMED = 0.02  # four steps in a row whose lengths add up to less are jammed
 IDLE = 25  # and so are this many in which the error does not halve
+EXPLOSION = 1e4  # a jam also shows in multipliers that make the complementarity grow so fast
 VIOLATED = 1e-4  # once the scaled violation has been smaller, the constraints are not to blame
 RUN = 3.0  # a run's 20 or so factorisations, over the operations for an entry in a sparse product
 
@@ -88,7 +89,12 @@ def _follow_path(system: NewtonSystem, state: State) -> Yields[Point | None]:
             system.lower_penalty()
             continue
         # Step 6.
-        jammed = new is None or sum(line_search.lengths) < JAMMED or barrier.least_error.age > IDLE
+        jammed = (
+            new is None
+            or sum(line_search.lengths) < JAMMED
+            or barrier.least_error.age > IDLE
+            or new.complementarity > EXPLOSION * state.complementarity
+        )
         if jammed and not form.linear and least > VIOLATED:
             return state.point
         if new is None:

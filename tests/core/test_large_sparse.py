@@ -1,5 +1,7 @@
 """The predicted cost of a factorisation, the choices that follow from it, and hard starts."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -12,6 +14,7 @@ from scipy_iaipal._core.linalg.kkt import Kkt, TooDense
 from scipy_iaipal._core.model.extension import widened
 from scipy_iaipal._core.model.matrix import Matrix
 from scipy_iaipal._core.model.work import Work
+from scipy_iaipal._core.monitors.progress import ProgressMonitor
 
 
 def laplacian(*sides):
@@ -202,3 +205,16 @@ def test_wells_are_not_left_for_the_plateau_at_the_centre_of_the_box(upper):
 
     result = minimize(fun, np.ones(30), jac=True, bounds=Bounds(0, upper), method=iaipal)
     assert result.success and result.x == pytest.approx(centres, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("lowest", "gradient", "left"), [([1, 1e-1, 1e-2, 1e-3], 1, 1), ([0, 0, 0, 0], 1e200, None)]
+)
+def test_the_work_that_is_left_at_the_pace_of_the_later_half(lowest, gradient, left):
+    problem = SimpleNamespace(x0=[0], tol=1e-7, A=SimpleNamespace(m=0))
+    c = SimpleNamespace(residual=[0], point=SimpleNamespace(g=np.full(1, float(gradient))))
+    monitor = ProgressMonitor(problem, c, None)
+    monitor._lowest, monitor._count = lowest, 3
+    assert not monitor._slowness(c)
+    # Two digits in half of the run leave four for as much again. A residual of 0 leaves nothing.
+    assert monitor.work_left == pytest.approx(left) if left else monitor.work_left <= 0

@@ -103,10 +103,9 @@ class ProgressMonitor:
         count = self._count
         events = set()
         small = self._small
-        lowest = self._lowest[-1] + TINY
-        gained = math.log((self._lowest[count // 2] + TINY) / lowest)
-        left = math.log(lowest / (problem.tol * largest(c.point.g) + TINY))
-        self.work_left = left / (2 * gained + TINY)
+        marks = self._lowest[count // 2], self._lowest[-1], problem.tol * largest(c.point.g)
+        midway, now, goal = (math.log(mark + TINY) for mark in marks)
+        self.work_left = (now - goal) / (2 * (midway - now) + TINY)
         many = problem.A.m >= MANY_CONSTRAINTS and problem.f.exact and not small
         if many and problem.work.ninner * min(self.work_left, 1) > FACTORISATIONS:
             events.add(Event.SLOW)

@@ -9,8 +9,8 @@ from ...model.point import Point
 from .slack_form import MAX_GRADIENT, SlackForm, State
 from .system import NewtonSystem
 
-BOUND_PUSH = 0.01  # how far inside a single bound w starts, relative to that bound or to 1
-BOX_PUSH = 0.1  # the same between two bounds, where it is also the largest share of the width
+BOUND_PUSH = 0.01  # how far inside a bound w starts, relative to the bound or to the box's width
+BOX_PUSH = 0.1  # the same for an entry on the edge of its box, which is seldom a real guess
 JAMMED = 0.1  # a first step that the bounds cut to this length calls for Mehrotra's start
 SHIFT = 1.5  # multiple of the worst violation of a bound by which Mehrotra's start is moved inside
 ELASTIC_MU = 300.0  # elastic mode starts with mu at this multiple of the mean violation
@@ -33,7 +33,8 @@ def interior_start(form: SlackForm, point: Point, push: float = 0.0) -> State | 
     """
     n = form.n
     width = form.upper - form.lower
-    share = np.where(width < np.inf, BOX_PUSH, BOUND_PUSH)
+    inside = form.inside(form.joined(point.x, point.constraints))
+    share = np.where(inside | np.isinf(width), BOUND_PUSH, BOX_PUSH)
 
     def margin(bounds: Array) -> Array:
         wanted = clip(share * abs(bounds), push or share, share * width)

@@ -56,6 +56,14 @@ def test_the_predicted_operations_are_near_those_of_elimination(pattern, monkeyp
     assert 1 / 3 < sparse.operations(pattern, 1) / exact_operations(pattern) < 3
 
 
+def test_many_long_rows_are_ordered_and_make_no_border():
+    rows, own = 600, 40  # each row has variables of its own, and shares one with the next
+    J = sp.hstack([sp.kron(sp.identity(rows), np.ones((1, own))), laplacian(rows)]).tocsr()
+    J = J[np.random.RandomState(0).permutation(rows)]
+    K = sp.bmat([[sp.identity(J.shape[1]), J.T], [J, sp.identity(rows)]], "csr")
+    assert sparse.operations(K, 20 * K.shape[0]) <= 20 * K.shape[0]
+
+
 def test_a_part_of_a_pattern_can_show_that_it_is_too_dear(monkeypatch):
     pattern, sizes = laplacian(12, 12, 12), []
     order = sparse.minimum_degree

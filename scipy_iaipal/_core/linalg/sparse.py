@@ -119,7 +119,10 @@ def is_long(counts: Array, order: int) -> Array:
 def _without_border(pattern: Any) -> tuple[Any, Array]:
     """A symmetric pattern less its dense rows and its hubs, and the mask of those."""
     counts = np.diff(pattern.indptr)
-    long = is_long(counts, len(counts)) | (counts > HUB * np.median(counts))
+    order = len(counts)
+    # A wide border would be dear itself, so there are at most 3 sqrt(order) hubs.
+    usual, few = np.quantile(counts, [0.5, max(1 - 3 / order**0.5, 0)])
+    long = is_long(counts, order) | (counts > max(HUB * usual, few))
     return pattern[~long][:, ~long] if long.any() else pattern, long
 
 
@@ -144,7 +147,8 @@ def dense_operations(order: int) -> float:
 def operations(pattern: Any, most: float) -> float:
     """The multiplications in factoring a symmetric pattern with a full diagonal, roughly.
 
-    The analysis goes only as far as it must to show on which side of `most` they are.
+    The analysis goes only as far as it must to show on which side of `most` they are. None is
+    needed if that is 0, or enough for a full matrix.
     """
     order = pattern.shape[0]
     if not 0 < most < order**3 / 3:

@@ -18,17 +18,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .algorithms.interior_point.homotopy import homotopy, suits_homotopy
-from .algorithms.interior_point.method import interior_point, is_cheaper
+from .algorithms.interior_point.homotopy import homotopy
+from .algorithms.interior_point.method import interior_point
+from .algorithms.interior_point.suitability import is_cheaper, looks_sparse, suits_homotopy
 from .algorithms.nonsmooth.method import nonsmooth_bfgs
 from .algorithms.primal_dual.method import primal_dual
 from .algorithms.proximal_gradient.method import proximal_gradient
 from .algorithms.sqp.method import sqp
 from .hessians.sparse import DifferencedHessian, GivenHessian, Hessian, NotSparse
-from .model.arrays import Array, all_true, largest
+from .model.arrays import Array, largest
 from .model.certificate import Certificate, certify_start
 from .model.iterate import JUMP, Algorithm, ExitReason, Iterate
-from .model.matrix import DENSE_VARIABLES, SPARSE_ROWS, SPARSE_SHARE
+from .model.matrix import DENSE_VARIABLES
 from .model.problem import Problem, WarmStart
 from .model.status import Status, Stop
 from .monitors.consistency import misses_at_bounds, misses_derivatives
@@ -50,8 +51,6 @@ MANY_CONSTRAINTS = 500  # under more, SQP takes too long to find the zeros of an
 PRODUCTS = 1000  # with the Hessian, that SQP takes on a large problem that is not hard
 PRODUCTS_PER_STEP = 10  # the other work in one of its iterations is worth so many
 FORESIGHT = 2  # its pace is not trusted to foretell more than this multiple of its work so far
-LP_ROWS = 100  # a sparse LP with more is the sooner solved by the interior-point method
-ASIDE = 0.03  # share of their sizes by which variables move, to show whether constraints are linear
 
 
 class FitMethods(NamedTuple):
@@ -129,7 +128,7 @@ class _Run:
         products = max(PRODUCTS, 10 * len(c.x) ** 0.5)  # as on a square grid, if that is more
         if (
             self.suits_barrier
-            and _looks_sparse(problem, c)
+            and looks_sparse(problem, c)
             and self._interior_point(False, products)
         ):
             return
@@ -391,22 +390,3 @@ class _Run:
                 return None
         self._general()
         return None
-
-
-def _looks_sparse(problem: Problem, c: Certificate) -> bool:
-    """Whether it looks like a discretised problem or an LP, whose active set has far to move."""
-    point = c.point
-    J = point.J
-    x = c.x
-    if J.dense and J.m >= SPARSE_ROWS:
-        return False
-    if problem.has_hessian and J.n + J.m > DENSE_VARIABLES:
-        return problem.warm is None or c.infeasibility > 1  # its QPs would be solved iteratively
-    # Differences of a differenced gradient are dear, unless f has few variables.
-    cheap = problem.f.exact or np.count_nonzero(point.g) <= SPARSE_SHARE * J.n
-    if J.m < SPARSE_ROWS or problem.warm or not cheap:
-        return False
-    y = x + problem.h.inward(x, ASIDE * problem.h.typical_x(x))
-    if problem.functions and point.nonlinear(y, problem.constraints(y)).any():
-        return True
-    return J.m > LP_ROWS and problem.f.exact and all_true(problem.f.gradient(y, True)[0] == point.g)

@@ -51,8 +51,8 @@ class ExitReason(Enum):
     INEXACT_PROX = auto()  # the errors of the user's prox explain what is left of the residuals
 
 
-# For each iterate, an algorithm is sent whether it seems to pass. It then need not be patient.
 _Returned = TypeVar("_Returned")
+# For each iterate, an algorithm is sent whether it seems to pass. It then need not be patient.
 Yields = Generator[Iterate | DerivativeRequest, bool, _Returned]
 Iterates = Yields[ExitReason]
 Algorithm = Callable[[Problem, Certificate], Iterates]

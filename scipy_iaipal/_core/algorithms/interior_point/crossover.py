@@ -25,6 +25,7 @@ STEPS = 8  # the most Newton steps in one attempt
 BACK_OFF = 0.01  # share of its feasibility tolerance by which steps aim inside an inequality
 DUAL_REG = 1e-8  # of the Newton steps
 DIVERGED = 1e3  # growth of the error at which an attempt is given up
+FIRST_RISE = 100.0  # further growth that the move onto the active set may bring
 
 
 class Crossover:
@@ -73,7 +74,7 @@ class Crossover:
         form = self.form
         problem = form.problem
         passed = False
-        least = MU_WEIGHT * error
+        least = FIRST_RISE * error
         for count in range(STEPS):
             fixed = (working_set != 0) | ~form.free
             margin = BACK_OFF * feasibility_tolerances(problem, point)

@@ -20,8 +20,6 @@ from ...linalg.diagonal import DiagonalSystems
 from ...model.arrays import Array
 from ...model.certificate import Certificate
 from ...model.iterate import ExitReason, Iterates
-from ...model.matrix import DENSE_VARIABLES
-from ...model.point import Point
 from ...model.problem import Problem
 from .slack_form import SlackForm, State
 from .start import interior_start
@@ -33,21 +31,6 @@ LAST_GAP = 1e-4  # share of the first gap at which the path is left
 STEPS = 60  # the most steps; they are short where the path turns
 JAMMED = 0.8  # three steps in a row whose lengths add up to less are jammed
 MANY = 50_000  # with more variables, any of which can cut a step, `JAMMED` falls in proportion
-FEW = 20  # with fewer variables, there are few vertices to fall into
-
-
-def suits_homotopy(problem: Problem, start: Point) -> bool:
-    """Whether there is a central path, and the start may be given up for it.
-
-    A small problem keeps a start that was chosen with care, as opposed to equal entries or the
-    centre of the box.
-    """
-    h = problem.h
-    x = start.x
-    bounded = (np.isfinite(h.lower) | np.isfinite(h.upper)).all()
-    plain = np.ptp(x) == 0 or np.allclose(x - h.lower, h.upper - x, atol=0)
-    worth = len(x) > DENSE_VARIABLES or (len(x) >= FEW and plain)
-    return bool(problem.functions is None and problem.warm is None and bounded and worth)
 
 
 def homotopy(problem: Problem, start: Certificate, length: float) -> Iterates:

@@ -14,18 +14,13 @@ ends on the active set, where the KKT conditions hold exactly.
 6. If the steps are jammed short of nonlinear constraints, go to 1 in elastic mode. Else go to 2.
 """
 
-import scipy.sparse as sp
-
 from ...hessians.sparse import Hessian, NotSparse
 from ...linalg.dense import Singular
 from ...linalg.kkt import TooDense
-from ...linalg.sparse import as_sparse, operations
 from ...model.certificate import Certificate
 from ...model.iterate import ExitReason, Iterates, Yields
-from ...model.matrix import Matrix
 from ...model.point import Point
 from ...model.problem import Problem
-from ...model.work import Work
 from .barrier_parameter import BarrierParameter
 from .crossover import Crossover
 from .line_search import FilterLineSearch
@@ -38,14 +33,6 @@ JAMMED = 0.02  # four steps in a row whose lengths add up to less are jammed
 IDLE = 25  # and so are this many in which the error does not halve
 EXPLOSION = 1e4  # a jam also shows in multipliers that make the complementarity grow so fast
 VIOLATED = 1e-4  # once the scaled violation has been smaller, the constraints are not to blame
-RUN = 3.0  # a run's 20 or so factorisations, over the operations for an entry in a sparse product
-
-
-def is_cheaper(hessian: Matrix, products: float, work: Work) -> bool:
-    """Whether a run would cost less than so many products with a Hessian of this pattern."""
-    pattern = abs(as_sparse(hessian).data) + sp.identity(hessian.n, format="csr")
-    most = min(products * pattern.nnz / RUN, work.affordable())
-    return operations(pattern, most) <= most
 
 
 def interior_point(problem: Problem, start: Certificate, hessian: Hessian) -> Iterates:

@@ -30,6 +30,7 @@ PENALTY_GROWTH = 30.0  # divisor of dual_reg when it leaves the constraints viol
 HARMLESS = 1e-3  # a violation below this share of the complementarity does not matter yet
 UNMET = 0.1  # share of the violation that dual_reg may leave after a full step
 FIRST_DELTA = 1e-4  # tried first when the inertia is wrong (IPOPT's first_hessian_perturbation)
+MU_PER_DELTA = 1e-3  # the first delta is at most mu over this
 DELTA_GROWTH = 8.0  # factor on delta while the inertia stays wrong (IPOPT's perturb_inc_fact)
 DELTA_DECAY = 3.0  # the next iteration's search for delta starts so many times lower
 MAX_DELTA = 1e30  # beyond it the system counts as singular
@@ -133,7 +134,7 @@ class NewtonSystem:
         if self.form.linear and self._last_delta < FIRST_DELTA:
             return STABLE
         if not self._last_delta:  # a curvature that shows only late on the path is slight
-            return min(FIRST_DELTA, mu / HARMLESS + STABLE) if mu else FIRST_DELTA
+            return min(FIRST_DELTA, mu / MU_PER_DELTA + STABLE) if mu else FIRST_DELTA
         return max(self._last_delta / DELTA_DECAY, REGULARISATION)
 
     def solve(
